@@ -16,6 +16,9 @@
 
 namespace farmem {
 
+// A stride this small uses enough of a chunk to make fetching all of it the quicker way.
+inline constexpr int32_t kDenseStride = 4;
+
 struct Access {
   enum class Kind : uint8_t {
     kMiss,  // The page was far, and no one had asked for it.
@@ -37,10 +40,15 @@ struct Prefetch {
   // One of the pages, to be fetched but left unmapped so that touching it shows as a hit. In a
   // whole chunk, any page stands for all of it.
   std::optional<PageNo> marker;
-  // For a whole chunk: bring it in even if it has never been touched.
-  bool fill_zeros = false;
+  // They are sure to be used. So pages that have never been touched are brought in too, except a
+  // single marker, and a chunk comes whole even if it has thrashed that way.
+  bool certain = false;
 
   PageNo page(size_t i) const { return first + static_cast<int64_t>(i) * stride; }
+  bool Contains(PageNo wanted) const {
+    const int64_t distance = wanted - first;
+    return distance % stride == 0 && static_cast<uint64_t>(distance / stride) < count;
+  }
   // Removes and returns the leading pages that lie in the first one's chunk.
   PageSet TakeChunk() {
     PageSet pages;
@@ -81,10 +89,13 @@ class PrefetchList {
 class Residency {
  public:
   virtual ~Residency() = default;
-  // How many pages of the range, which lies in one chunk, are far and not on their way. With
-  // `or_untouched`, those that have never been touched count too.
-  virtual size_t Missing(PageRange range, bool or_untouched) const = 0;
+  // Those of a chunk's `pages` that are far or untouched, and not on their way.
+  virtual PageSet Missing(PageNo chunk, const PageSet& pages) const = 0;
 };
+
+// An eviction by rank looks at this many chunks. It takes part of one only for this many pages.
+inline constexpr size_t kChunksRanked = 48;
+inline constexpr size_t kFewestUnneeded = 16;
 
 class Policy {
  public:
@@ -96,6 +107,12 @@ class Policy {
   // A policy that knows the future can choose what is evicted: the chunk of the highest rank.
   virtual bool RanksVictims() const { return false; }
   virtual uint64_t Rank(PageNo /*chunk*/) const { return 0; }
+  // The pages of the chunk that it knows to be in use, or has asked for.
+  virtual PageSet Needed(PageNo /*chunk*/) const { return {}; }
+  bool NeedsPartOf(PageNo chunk) const {
+    const PageSet needed = Needed(chunk);
+    return !needed.empty() && !needed.full();
+  }
   virtual void OnVictim(PageNo /*chunk*/, uint64_t /*rank*/) {}
 };
 

@@ -9,9 +9,7 @@ constexpr int64_t kLargestStride = 4096;
 constexpr uint32_t kFirstBatch = 4;
 constexpr uint32_t kLargestBatch = 128;
 constexpr uint32_t kLargestChunkBatch = 4;
-// A stream is dense if it uses a quarter of the pages it passes, and has lasted long enough that
-// its small pages have already cost about as much as one chunk would.
-constexpr int32_t kDenseStride = 4;
+// A dense stream turns huge once its small pages have cost about as much as one chunk would.
 constexpr uint64_t kDenseSteps = 12;
 // A wider one is as good as dense where later passes will use the pages between.
 constexpr int32_t kFillingStride = 64;

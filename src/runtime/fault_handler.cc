@@ -152,7 +152,10 @@ bool FaultHandler::StartZero(Pending& pending, Chunk& chunk, PageSet& zeros) {
   const PageSet untouched =
       traits.paged - chunk.resident - chunk.stored - chunk.busy - chunk.staged;
   Section& section = pager_.ledger.SectionOf(chunk);
-  const bool may_be_whole = traits.movable.full() && !pager_.forking && section.takes_chunks();
+  const PageSet needed = pager_.PolicyOf(chunk.section).Needed(chunk.first);
+  const bool sparse = needed[i] && !needed.full();
+  const bool may_be_whole =
+      traits.movable.full() && !pager_.forking && section.takes_chunks() && !sparse;
 
   if (may_be_whole && untouched.full() && pager_.dense_first_touch.good()) {
     section.budget.NoteWholeChunk();
@@ -166,7 +169,7 @@ bool FaultHandler::StartZero(Pending& pending, Chunk& chunk, PageSet& zeros) {
   }
 
   if (pending.tries == 0) chunk.granule.OnMiss(i);
-  const bool sequential = i > 0 && chunk.resident[i - 1] && chunk.granule.may_be_whole();
+  const bool sequential = i > 0 && chunk.resident[i - 1] && chunk.granule.may_be_whole() && !sparse;
   if (sequential && may_be_whole && pending.tries == 0 &&
       ++chunk.zero_faults == kZeroFaultsForChunk) {
     pager_.dense_first_touch.Add(2);
@@ -224,8 +227,9 @@ void FaultHandler::ReportFirstTouch(Pending& pending, const Chunk& chunk, size_t
   if (std::exchange(pending.reported, true)) return;
   prefetches_.Clear();
   pager_.PolicyOf(chunk.section)
-      .OnFirstTouch({Access::Kind::kHit, pending.fault.page, pending.fault.thread}, pages,
-                    prefetches_);
+      .OnFirstTouch({Access::Kind::kHit, pending.fault.page, pending.fault.thread, false,
+                     !chunk.granule.may_be_whole()},
+                    pages, prefetches_);
   Obey(pending.fault, chunk.section);
 }
 

@@ -96,12 +96,10 @@ void Ledger::DropLines(Chunk& chunk, const PageSet& pages) {
   chunk.lined -= pages;
 }
 
-size_t Ledger::Missing(PageRange range, bool or_untouched) const {
-  const PageNo first = range.first.chunk_start();
+PageSet Ledger::Missing(PageNo first, const PageSet& pages) const {
   const Chunk* const chunk = table.Find(first);
-  PageSet pages = or_untouched ? regions.Describe(first).paged : chunk ? chunk->stored : PageSet();
-  if (chunk != nullptr) pages -= chunk->resident | chunk->busy | chunk->staged;
-  return (pages & PageSet::Within(first, range)).count();
+  const PageSet absent = chunk ? pages - chunk->resident - chunk->busy - chunk->staged : pages;
+  return absent.empty() ? absent : absent & regions.Describe(first).paged;
 }
 
 void Ledger::Claim(Chunk& chunk, const PageSet& pages) {

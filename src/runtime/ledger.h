@@ -39,7 +39,7 @@ class Ledger final : public Residency {
     site_traffic[static_cast<size_t>(chunk.site)].*counter += amount;
   }
 
-  size_t Missing(PageRange range, bool or_untouched) const override;
+  PageSet Missing(PageNo first, const PageSet& pages) const override;
 
   bool IsReadOnly(const Chunk& chunk, size_t index) const {
     const Traits* const traits = chunk.written_anyway ? nullptr : regions.Find(chunk.first + index);

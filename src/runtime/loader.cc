@@ -38,8 +38,11 @@ bool Loader::has_room_for_chunk() const {
 void Loader::StartPage(Chunk& chunk, size_t index, bool protect, bool marker) {
   pager_.Claim(chunk, PageSet::Only(index));
   const size_t id = free_pages_.Pop();
-  pages_[id] = {&chunk, index, protect, marker, true, chunk.patched[index], 0, 0};
-  Read(id);
+  const bool far = chunk.stored[index];
+  pages_[id] = {&chunk, index, protect && far, marker, far, chunk.patched[index], 0, 0};
+  if (far) return Read(id);
+  std::memset(buffer(id), 0, kPageSize);
+  ready_pages_.Push(id);
 }
 
 void Loader::Read(size_t id) {

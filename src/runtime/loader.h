@@ -22,6 +22,7 @@ class Loader {
   // The Start methods need the pager's lock and room, and claim the pages. A marker is shelved
   // instead of installed, unless a thread already waits for it.
 
+  // A Far page, or a Zero one that is no marker.
   void StartPage(Chunk& chunk, size_t index, bool protect, bool marker);
   // Far and Zero pages. If `pages` is the whole chunk it goes in as a huge page, and any resident
   // pages are merged into that.
@@ -44,7 +45,7 @@ class Loader {
     size_t index;
     bool protect;
     bool marker;
-    bool fetched;  // Otherwise it comes from the shelf, and has been checked.
+    bool fetched;  // Otherwise it is zeros, or comes from the shelf and has been checked.
     bool patched;
     uint8_t attempt;
     int error;

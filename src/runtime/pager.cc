@@ -114,7 +114,7 @@ void Pager::Ask(const Request& request) {
 
 const Request* Pager::RequestFor(PageNo page) const {
   const auto* const found =
-      std::ranges::find_if(requests, [&](const Request& it) { return it.Contains(page); });
+      std::ranges::find_if(requests, [&](const Request& it) { return it.pages.Contains(page); });
   return found == requests.end() ? nullptr : found;
 }
 

@@ -29,12 +29,6 @@ struct Request {
   bool protect = false;                     // Install small pages write-protected.
   bool hinted = false;                      // The program itself has asked.
   SectionId section = SectionId::kDefault;  // Unless hinted, it is only for this section's pages.
-
-  bool Contains(PageNo page) const {
-    const int64_t distance = page - pages.first;
-    return distance % pages.stride == 0 &&
-           static_cast<uint64_t>(distance / pages.stride) < pages.count;
-  }
 };
 
 // A score that says whether a guess has been paying off.

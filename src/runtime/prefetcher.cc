@@ -43,11 +43,11 @@ void Prefetcher::Admit() {
     const size_t i = rest.first.index_in_chunk();
     const size_t run = rest.stride == 1 ? std::min<size_t>(rest.count, kChunkPages - i) : 1;
 
-    if (rest.fill_zeros && !pager_.IsFenced(rest.first) &&
+    Chunk* chunk = pager_.ledger.table.Find(rest.first);
+    if (chunk == nullptr && rest.certain && !pager_.IsFenced(rest.first) &&
         pager_.ledger.regions.Describe(rest.first.chunk_start()).movable.full()) {
-      pager_.ledger.table.Use(rest.first);
+      chunk = &pager_.ledger.table.Use(rest.first);
     }
-    Chunk* const chunk = pager_.ledger.table.Find(rest.first);
     const bool whole = run >= kPagesForFrame &&
                        (chunk == nullptr || pager_.ledger.SectionOf(*chunk).takes_chunks());
     const size_t step = whole ? run : 1;
@@ -69,22 +69,26 @@ void Prefetcher::Admit() {
 
 bool Prefetcher::AdmitPage(const Request& request, Chunk& chunk) {
   const size_t i = request.pages.first.index_in_chunk();
-  if (!chunk.stored[i] || chunk.resident[i] || chunk.busy[i] || chunk.staged[i]) return true;
+  if (chunk.resident[i] || chunk.busy[i] || chunk.staged[i]) return true;
+  const bool marker = request.pages.marker == request.pages.first;
+  if (!chunk.stored[i] && (!request.pages.certain || marker ||
+                           !pager_.ledger.regions.Describe(chunk.first).movable[i])) {
+    return true;
+  }
   if (!loader_.has_room_for_page() || !HasRoomFor(chunk, 1)) return false;
   const bool protect = request.protect || pager_.ledger.IsReadOnly(chunk, i);
   if (request.hinted && request.protect) pager_.stays_clean.Add(1);
-  loader_.StartPage(chunk, i, protect, request.pages.marker == request.pages.first);
+  loader_.StartPage(chunk, i, protect, marker);
   return true;
 }
 
 bool Prefetcher::AdmitRun(const Request& request, Chunk& chunk, const PageSet& run) {
-  if (!chunk.granule.may_be_whole() && !request.hinted) return true;
+  if (!chunk.granule.may_be_whole() && !request.hinted && !request.pages.certain) return true;
   if (!(chunk.busy & run).empty()) {
     // Pages on their way out are worth waiting for, and so is the odd demand fault.
     return chunk.busy.full() && chunk.resident.empty();
   }
-  if (chunk.staged.full() || ((chunk.far() & run).empty() && !request.pages.fill_zeros))
-    return true;
+  if (chunk.staged.full() || ((chunk.far() & run).empty() && !request.pages.certain)) return true;
   pager_.shelf.Drop(chunk.range());
 
   const ChunkTraits traits = pager_.ledger.regions.Describe(chunk.first);
@@ -94,7 +98,7 @@ bool Prefetcher::AdmitRun(const Request& request, Chunk& chunk, const PageSet& r
                            (chunk.resident - traits.evictable).empty();
     if (chunk.resident.empty() || can_merge) {
       pages = run;
-    } else if (request.pages.fill_zeros) {
+    } else if (request.pages.certain) {
       pages = run - chunk.resident;
     }
   }

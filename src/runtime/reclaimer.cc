@@ -7,7 +7,6 @@ namespace {
 
 // Bounds how long a search holds the lock.
 constexpr size_t kChunksPerSearch = 16;
-constexpr size_t kChunksRanked = 48;
 constexpr size_t kFewHotPages = kChunkPages / 8;
 constexpr size_t kQuietOverdraft = 16 * kMiB / kPageSize;
 constexpr Duration kPinPatience = std::chrono::milliseconds(250);
@@ -62,10 +61,8 @@ Reclaimer::Search Reclaimer::FindVictimsIn(Section& section, Batch& batch) {
       section.budget.NeedsEviction() || (section.evicting && section.budget.IsWorthGoingOn());
   if (!section.evicting) return Search::kNothingToDo;
 
-  if (!pager_.forking && section.fruitless == 0 && &section == &ledger.main() &&
-      pager_.policy != nullptr && pager_.policy->RanksVictims() && ClaimBestRanked(batch)) {
+  if (!pager_.forking && section.fruitless == 0 && IsRanked(section) && ClaimBestRanked(batch))
     return Search::kFound;
-  }
 
   for (size_t looked = 0; !pager_.forking && section.fruitless < 2 * section.order.size();
        ++looked) {
@@ -107,10 +104,14 @@ bool Reclaimer::MayOverdraw(Section& section) {
   return true;
 }
 
+bool Reclaimer::IsRanked(const Section& section) const {
+  return &section == &pager_.ledger.main() && pager_.policy != nullptr &&
+         pager_.policy->RanksVictims();
+}
+
 // Ranking every chunk would take too long, so they take turns.
 bool Reclaimer::ClaimBestRanked(Batch& batch) {
-  Ledger& ledger = pager_.ledger;
-  Section& section = ledger.main();
+  Section& section = pager_.ledger.main();
   Chunk* best = nullptr;
   uint64_t best_rank = 0;
   PageSet best_victims;
@@ -118,22 +119,47 @@ bool Reclaimer::ClaimBestRanked(Batch& batch) {
     Chunk& chunk = *section.order.oldest();
     section.order.MakeNewest(chunk);
     const uint64_t rank = pager_.policy->Rank(chunk.first);
-    if ((best != nullptr && rank <= best_rank) || pager_.IsFenced(chunk.first)) continue;
-    // What was hot is only a guess at what will be, and the policy knows better. But a few pages
-    // that are always in use, such as an interpreter's, never missed and so are on no tape.
-    PageSet victims = Victims(chunk, ledger.regions.Describe(chunk.first), false);
-    const PageSet overruled = chunk.kept.count() > kFewHotPages ? chunk.kept : PageSet();
-    if (!chunk.huge) victims -= section.aging.Spared(chunk, victims - overruled);
+    if (best != nullptr && rank <= best_rank) continue;
+    const PageSet victims = RankedVictims(chunk, chunk.huge);
     if (victims.empty()) continue;
     best = &chunk;
     best_rank = rank;
     best_victims = victims;
   }
   if (best == nullptr) return false;
-  pager_.policy->OnVictim(best->first, best_rank);
   ++section.fruitless;
-  Claim(batch, *best, best_victims, ledger.regions.Describe(best->first));
+  if (!(best_victims & pager_.policy->Needed(best->first)).empty() && ClaimUnneeded(batch))
+    return true;
+  pager_.policy->OnVictim(best->first, best_rank);
+  Claim(batch, *best, best_victims, pager_.ledger.regions.Describe(best->first));
   return true;
+}
+
+// Under a scatter every chunk is in use, but only a few pages of each.
+bool Reclaimer::ClaimUnneeded(Batch& batch) {
+  Section& section = pager_.ledger.main();
+  for (size_t left = std::min(section.order.size(), kChunksRanked); left > 0; --left) {
+    Chunk& chunk = *section.order.oldest();
+    section.order.MakeNewest(chunk);
+    // One of which nothing is needed has been ranked, and the policy had its reasons.
+    const PageSet needed = pager_.policy->Needed(chunk.first);
+    if (needed.empty() || needed.full()) continue;
+    const PageSet victims = RankedVictims(chunk, !chunk.granule.may_be_whole()) - needed;
+    if (victims.count() < kFewestUnneeded) continue;
+    Claim(batch, chunk, victims, pager_.ledger.regions.Describe(chunk.first));
+    return true;
+  }
+  return false;
+}
+
+// What was hot is only a guess at what will be, and the policy knows better. But a few pages that
+// are always in use, such as an interpreter's, never missed and so are on no tape.
+PageSet Reclaimer::RankedVictims(const Chunk& chunk, bool all) const {
+  if (pager_.IsFenced(chunk.first)) return {};
+  const PageSet victims = Victims(chunk, pager_.ledger.regions.Describe(chunk.first), false);
+  if (all) return victims;
+  const PageSet overruled = chunk.kept.count() > kFewHotPages ? chunk.kept : PageSet();
+  return victims - pager_.ledger.main().aging.Spared(chunk, victims - overruled);
 }
 
 // Hints put their chunks first in the order.
@@ -234,7 +260,8 @@ void Reclaimer::Evict(size_t id) {
   {
     const Pager::Lock lock(pager_);
     chunk.sealed = false;
-    if (!pager_.keeps_chunks_whole) chunk.granule.OnEviction(outcome.taken, batch.dirty, zeros);
+    if (!pager_.keeps_chunks_whole && !IsRanked(ledger.SectionOf(chunk)))
+      chunk.granule.OnEviction(outcome.taken, batch.dirty, zeros);
     chunk.granule.OnRewrite(batch.dirty & batch.stored, chunk.huge);
     if (std::exchange(chunk.speculative, false)) {
       pager_.dense_first_touch.Add(zeros.count() > kChunkPages * 7 / 8 ? -2 : 1);

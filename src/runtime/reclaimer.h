@@ -43,7 +43,10 @@ class Reclaimer {
   Search FindVictims(Batch& batch);
   Search FindVictimsIn(Section& section, Batch& batch);
   bool MayOverdraw(Section& section);
+  bool IsRanked(const Section& section) const;
   bool ClaimBestRanked(Batch& batch);
+  bool ClaimUnneeded(Batch& batch);
+  PageSet RankedVictims(const Chunk& chunk, bool all) const;
   bool ClaimUnwanted(Section& section, Batch& batch);
   PageSet Victims(const Chunk& chunk, const ChunkTraits& traits, bool spare) const;
   void Claim(Batch& batch, Chunk& chunk, const PageSet& pages, const ChunkTraits& traits);

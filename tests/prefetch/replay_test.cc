@@ -7,6 +7,7 @@
 
 #include "prefetch/tape/player.h"
 #include "prefetch/tape/simulator.h"
+#include "prefetch/tape/strides.h"
 #include "prefetch/tape/window.h"
 
 namespace farmem {
@@ -44,6 +45,12 @@ Tape::Track Sweeps(size_t passes, size_t pages = kReplayArrayPages) {
   return track;
 }
 
+Tape::Track Strided(int32_t first, int32_t stride, int32_t count) {
+  Tape::Track track;
+  for (int32_t i = 0; i < count; ++i) track.push_back({0, first + i * stride, 1});
+  return track;
+}
+
 Tape::Track Then(Tape::Track first, const Tape::Track& second) {
   first.insert(first.end(), second.begin(), second.end());
   return first;
@@ -58,9 +65,11 @@ class Run final : public Residency {
     allocations_.Add(kBase, kReplayArray.bytes);
   }
 
-  size_t Missing(PageRange range, bool) const override {
-    size_t missing = 0;
-    for (PageNo page = range.first; page < range.end; ++page) missing += 1 - local_.count(page);
+  PageSet Missing(PageNo chunk, const PageSet& pages) const override {
+    PageSet missing;
+    pages.ForEach([&](size_t i) {
+      if (!local_.contains(chunk + i)) missing.Add(i);
+    });
     return missing;
   }
 
@@ -73,6 +82,7 @@ class Run final : public Residency {
     return misses;
   }
 
+  bool IsLocal(const Tape::Entry& entry) const { return local_.contains(kBase + entry.offset); }
   const TapePlayer& player() const { return player_; }
   size_t local_pages() const { return local_.size(); }
 
@@ -110,7 +120,7 @@ TEST_CASE("the player stays in step with a walk that has no pattern") {
 TEST_CASE("a tape that fits everywhere but keeps missing is set aside") {
   // Each access is a few entries on, and is to a page that has left since it was asked for.
   struct Leaky final : Residency {
-    size_t Missing(PageRange range, bool) const override { return range.pages(); }
+    PageSet Missing(PageNo, const PageSet& pages) const override { return pages; }
   } residency;
   Allocations allocations;
   allocations.Add(kBase, kReplayArray.bytes);
@@ -139,9 +149,11 @@ TEST_CASE("a recording's window grows while it thrashes, and shrinks afterwards"
   };
   CHECK(after(1, 8) == RecordingWindow::kSmallest);
   CHECK(window.may_grow_for_chunks());
-  CHECK(after(4, 0) == RecordingWindow::kLargestForChunks);
+  CHECK(after(4, 8) == RecordingWindow::kSmallest);
+  CHECK(after(5, 0) == RecordingWindow::kLargestForChunks);
   CHECK_FALSE(window.may_grow_for_chunks());
-  CHECK(after(4, 4) == kLocal);
+  CHECK(after(5, 4) == RoundDown(kLocal * 3 / 5, kChunkPages));
+  CHECK(after(7, 4) == kLocal);
   CHECK(after(0, 0) == RecordingWindow::kSmallest);
 }
 
@@ -191,10 +203,7 @@ TEST_CASE("the fallback serves a run that leaves its tape, and the tape resumes 
   Run run(TapeOf({walk}));
   CHECK(run.Play(std::span(walk).first(1000)) <= 4);
   const uint64_t unexplained = run.player().unexplained();
-  Tape::Track stride;
-  for (int32_t i = 0; i < 1000; ++i)
-    stride.push_back({0, int32_t{kReplayArrayPages / 2} + 1024 + 7 * i, 1});
-  CHECK(run.Play(stride) <= 4);
+  CHECK(run.Play(Strided(kReplayArrayPages / 2 + 1024, 7, 1000)) <= 4);
   CHECK(run.player().unexplained() > unexplained);
   CHECK(run.Play(std::span(walk).subspan(3000)) <= 8);
 }
@@ -234,6 +243,70 @@ TEST_CASE("what the tape needs last, or never, leaves first") {
   CHECK(rank(17) < rank(40));
   CHECK(rank(40) < rank(60));
   CHECK(rank(60) < rank(8));
+}
+
+TEST_CASE("of a chunk that is used here and there, only those pages are needed") {
+  const Tape::Track walk = Shuffled(1, 5000);
+  Run run(TapeOf({walk}));
+  run.Play(std::span(walk).first(2000));
+  const auto is_needed = [&](size_t entry) {
+    const PageNo page = kBase + walk[entry].offset;
+    REQUIRE(run.player().NeedsPartOf(page.chunk_start()));
+    return run.player().Needed(page.chunk_start())[page.index_in_chunk()];
+  };
+  CHECK(is_needed(1900));
+  CHECK(is_needed(2010));
+  CHECK_FALSE(is_needed(4000));
+}
+
+TEST_CASE("one page out of turn does not move the player on") {
+  const Tape::Track walk = Shuffled(1, 5000);
+  Run run(TapeOf({walk}));
+  run.Play(std::span(walk).first(1000));
+  std::span<const Tape::Entry> next = std::span(walk).subspan(1000);
+  while (run.IsLocal(next.front())) next = next.subspan(1);
+  const size_t fetched = run.local_pages();
+  CHECK(run.Play(next.subspan(10, 1)) == 1);
+  CHECK(run.local_pages() == fetched + 1);
+  CHECK(run.Play(std::span(walk).subspan(1000)) == 0);
+}
+
+TEST_CASE("joining strides keeps every page and their order") {
+  std::mt19937 random(GENERATE(1U, 2U, 3U));
+  Tape::Track track;
+  while (track.size() < 20'000) {
+    const auto stride = static_cast<int32_t>(random() % 41) - 20;
+    track = Then(std::move(track), Strided(10'000, stride, static_cast<int32_t>(random() % 300)));
+  }
+  Tape tape = TapeOf({track});
+  JoinStrides(tape);
+  CHECK(tape.tracks[0].size() < track.size() / 5);
+  std::vector<int64_t> pages;
+  for (const Tape::Entry& entry : tape.tracks[0]) {
+    REQUIRE(std::abs(entry.stride * (entry.pages - 1)) < int{kChunkPages});
+    for (size_t i = 0; i < entry.pages; ++i) pages.push_back(entry.At(kBase).page(i) - kBase);
+  }
+  CHECK(std::ranges::equal(pages, track, {}, {}, &Tape::Entry::offset));
+}
+
+TEST_CASE("the player follows strides in both directions, and fetches nothing between") {
+  const Tape::Track walk = Then(Strided(0, 10, 3000), Strided(30'005, -10, 3000));
+  Run run(TapeOf({walk}));
+  CHECK(run.Play(walk) < 150);
+  CHECK(run.local_pages() < walk.size() + 20);
+}
+
+TEST_CASE("a trail holds the last entries that make up its pages") {
+  const Tape::Track track = Then(Sweeps(1, 4 * kChunkPages), Shuffled(1, 100));
+  Trail trail(64);
+  trail.MoveTo(track, 50, 10);
+  CHECK(trail.first() == 40);
+  trail.MoveTo(track, 54, 50 + 2 * 64);
+  CHECK(trail.first() == 2);
+  trail.MoveTo(track, 104, 20);
+  CHECK(trail.first() == 84);
+  trail.MoveTo(track, 3, 1000);
+  CHECK(trail.first() == 0);
 }
 
 Simulator::Result Simulate(const Simulator& simulator, std::string_view name,

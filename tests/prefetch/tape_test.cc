@@ -201,7 +201,7 @@ TEST_CASE("the tracer takes a chunk whole once it proves dense, and skips unname
 
 TEST_CASE("the tracer takes no chunk whole for a wide stride, nor one that cannot come whole") {
   const auto [stride, scattered, whole] =
-      GENERATE(table<int, bool, bool>({{8, false, true}, {10, false, false}, {1, true, false}}));
+      GENERATE(table<int, bool, bool>({{4, false, true}, {5, false, false}, {1, true, false}}));
   Allocations allocations;
   allocations.Add(kTapeBase, kBig.bytes);
   Tracer tracer(allocations);
@@ -209,6 +209,21 @@ TEST_CASE("the tracer takes no chunk whole for a wide stride, nor one that canno
   for (int page = 0; page < 40 * stride; page += stride)
     tracer.OnAccess({Access::Kind::kMiss, kTapeBase + page, 1, false, scattered}, list);
   CHECK(list.requests().empty() != whole);
+}
+
+TEST_CASE("wide strides make a chunk dense once their passes have filled enough of it") {
+  Allocations allocations;
+  allocations.Add(kTapeBase, kBig.bytes);
+  Tracer tracer(allocations);
+  const auto misses_until_whole = [&](PageNo chunk) {
+    PrefetchList list;
+    int64_t misses = 0;
+    for (; list.requests().empty() && misses < 512; ++misses)
+      tracer.OnAccess({Access::Kind::kMiss, chunk + misses % 128 * 8 + misses / 128, 1}, list);
+    return misses;
+  };
+  CHECK(misses_until_whole(kTapeBase) > 128 + 16);
+  CHECK(misses_until_whole(kTapeBase + 2048) == 4);
 }
 
 }  // namespace

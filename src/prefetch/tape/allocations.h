@@ -39,6 +39,13 @@ class Allocations {
 
   // Null if the page has no name. Valid until the next Add.
   const Allocation* Holding(PageNo page) const;
+  // Visits each allocation once for every stretch of it that shows in the range.
+  template <typename Visit>
+  void ForEachIn(PageRange range, Visit visit) const {
+    for (auto it = pieces_.upper_bound(range.first);
+         it != pieces_.end() && it->second.first < range.end; ++it)
+      visit(it->second.allocation);
+  }
   // Nothing if it has not been made yet.
   std::optional<PageNo> BaseOf(AllocationName name) const;
 

@@ -10,7 +10,7 @@ TapeIndex::TapeIndex(const Tape& tape) : first_uses_(tape.names.size()) {
   for (uint32_t track = 0; track < tape.tracks.size(); ++track) {
     for (uint32_t i = 0; i < tape.tracks[track].size(); ++i) {
       const Tape::Entry& entry = tape.tracks[track][i];
-      uses_.push_back({entry.name, BlockOf(entry.offset), track, i});
+      uses_.push_back({entry.name, BlockOf(entry.lowest()), track, i});
       if (!first_uses_[entry.name]) first_uses_[entry.name].emplace(track, i);
     }
   }

@@ -1,46 +1,46 @@
 #include "prefetch/tape/player.h"
 
+#include "prefetch/tape/strides.h"
+
 namespace farmem {
 namespace {
 
-using Use = TapeIndex::Use;
-constexpr int64_t kChunk = kChunkPages;
-
 // The look-ahead is in pages of whole chunks. A single page takes as long as this many of those.
-constexpr size_t kSinglePageCost = 24;
+constexpr size_t kSinglePageCost = 6;
 constexpr size_t kLongestLookAhead = 16 * kChunkPages;
+constexpr size_t kRegrowth = 4;  // Pages, for each step along the tape.
 constexpr size_t kBatchesAhead = 3;
-// An access this many entries beyond those looked at still counts as being on the tape.
-constexpr uint32_t kSlack = 48;
 constexpr uint32_t kHorizon = 512;
-// These bound the time that one access takes.
-constexpr uint32_t kLongestScan = 16384;
-constexpr size_t kLongestSearch = 1024;
+constexpr uint32_t kLongestScan = 16384;  // Bounds the time that one access takes.
 // This many accesses that follow one another on a track put a thread there.
 constexpr uint32_t kMatchesToJoin = 3;
 constexpr uint32_t kStrikesToLeave = 64;
 // A thread that was silent for this many accesses of others may have ended.
 constexpr uint64_t kLongestSilence = 4096;
 
-// Ranks, from the last to leave to the first. Each is the start of a band.
-constexpr uint64_t kAskedFor = 0;
-constexpr uint64_t kInUse = uint64_t{1} << 32;
-constexpr uint64_t kUnknown = uint64_t{2} << 32;
-constexpr uint64_t kNeededLater = uint64_t{3} << 32;
-constexpr uint64_t kNeverNeeded = uint64_t{4} << 32;
+TapeGaps Prepare(Tape& tape, size_t local_pages) {
+  JoinStrides(tape);
+  return CutOutThrashing(tape, local_pages);
+}
+
+Prefetch WholeChunk(PageNo page) {
+  return {page.chunk_start(), 1, kChunkPages, std::nullopt, true};
+}
 
 }  // namespace
 
 TapePlayer::TapePlayer(Tape tape, const Allocations& allocations, const Residency& residency,
                        size_t local_pages, std::unique_ptr<Policy> fallback)
-    : gaps_(CutOutThrashing(tape, local_pages)),
+    : gaps_(Prepare(tape, local_pages)),
       tape_(std::move(tape)),
       index_(tape_),
       allocations_(allocations),
       residency_(residency),
       local_pages_(local_pages),
       fallback_(std::move(fallback)),
-      cursors_(tape_.tracks.size()) {}
+      cursors_(tape_.tracks.size()),
+      longest_look_ahead_(kLongestLookAhead),
+      lingering_pages_(local_pages) {}
 
 void TapePlayer::OnAccess(const Access& access, PrefetchList& out) {
   if (Explain(access, out)) {
@@ -48,6 +48,19 @@ void TapePlayer::OnAccess(const Access& access, PrefetchList& out) {
   } else {
     surprises_[unexplained_++ % surprises_.size()] = access.page.chunk_start();
     fallback_->OnAccess(access, out);
+    DoubtRepeats(access.thread, out);
+  }
+}
+
+// A run that goes back over dense stretches in wide strides is not repeating what was recorded.
+void TapePlayer::DoubtRepeats(uint32_t thread, const PrefetchList& online) {
+  if (std::ranges::none_of(online.requests(),
+                           [](const Prefetch& it) { return std::abs(it.stride) > kDenseStride; }))
+    return;
+  for (Guess& guess : guesses_) {
+    if (guess.thread == thread && guess.at <= cursors_[guess.track].at &&
+        tape_.tracks[guess.track][guess.at].dense())
+      guess = {};
   }
 }
 
@@ -56,14 +69,30 @@ void TapePlayer::OnFirstTouch(const Access& access, size_t, PrefetchList& out) {
 }
 
 // A dense stretch may lie across two of this run's chunks, and then stands for both.
-std::optional<PageRange> TapePlayer::Resolve(const Tape::Entry& entry) const {
+BoundedVector<Prefetch, 2> TapePlayer::Resolve(const Tape::Entry& entry) const {
+  BoundedVector<Prefetch, 2> pieces;
   const std::optional<PageNo> base = allocations_.BaseOf(tape_.names[entry.name]);
-  if (!base) return std::nullopt;
-  const PageRange range = PageRange::Of(*base + entry.offset, entry.pages);
-  if (!entry.dense()) return range;
+  if (!base) return pieces;
+  if (!entry.dense()) {
+    pieces.Push(entry.At(*base));
+    return pieces;
+  }
   const size_t pages = RoundUp(tape_.names[entry.name].bytes, kPageSize) / kPageSize;
-  const PageRange inside = range.Intersect(PageRange::Of(*base, pages));
-  return PageRange{inside.first.chunk_start(), (inside.end + (kChunk - 1)).chunk_start()};
+  const PageRange inside =
+      PageRange::Of(*base + entry.offset, entry.pages).Intersect(PageRange::Of(*base, pages));
+  for (PageNo chunk = inside.first.chunk_start(); chunk < inside.end; chunk = chunk + kChunk)
+    pieces.Push(WholeChunk(chunk));
+  return pieces;
+}
+
+size_t TapePlayer::CountMissing(Prefetch pages) const {
+  if (pages.whole_chunk()) return residency_.Missing(pages.first, PageSet::All()).count();
+  size_t missing = 0;
+  while (pages.count > 0) {
+    const PageNo chunk = pages.first.chunk_start();
+    missing += residency_.Missing(chunk, pages.TakeChunk()).count();
+  }
+  return missing;
 }
 
 // The first entry from `first` up to `end` that holds the page.
@@ -73,7 +102,6 @@ std::optional<uint32_t> TapePlayer::Find(uint32_t track, PageNo page, uint32_t f
   const std::optional<uint32_t> name =
       allocation ? index_.NameIndex(allocation->name) : std::nullopt;
   if (!name) return std::nullopt;
-  const int64_t offset = page - allocation->base;
   const int64_t chunk = page.chunk_start() - allocation->base;
   std::optional<uint32_t> found;
   index_.ForEachBlock(
@@ -83,7 +111,7 @@ std::optional<uint32_t> TapePlayer::Find(uint32_t track, PageNo page, uint32_t f
              ++i, ++use) {
           const Tape::Entry& entry = tape_.tracks[track][use->entry];
           if (entry.dense() ? std::abs(entry.offset - chunk) < kChunk
-                            : static_cast<uint64_t>(offset - entry.offset) < entry.pages) {
+                            : entry.At(allocation->base).Contains(page)) {
             found = end = use->entry;
           }
         }
@@ -129,11 +157,11 @@ bool TapePlayer::Explain(const Access& access, PrefetchList& out) {
 std::optional<uint32_t> TapePlayer::Locate(uint32_t track, PageNo page) {
   const Cursor& cursor = cursors_[track];
   for (const Asked& asked : cursor.asked) {
-    if (asked.range.Contains(page)) return asked.entry;
+    if (asked.pages.Contains(page)) return asked.entry;
   }
   const std::optional<uint32_t> near = Find(track, page, cursor.at, cursor.at + kSlack);
   if (near && *near <= cursor.at + 1) return near;
-  if (const std::optional<uint32_t> behind = Find(track, page, cursor.recent, cursor.at))
+  if (const std::optional<uint32_t> behind = Find(track, page, cursor.recent.first(), cursor.at))
     return behind;
   return near ? near : Find(track, page, cursor.at, cursor.scanned + kSlack);
 }
@@ -179,30 +207,50 @@ bool TapePlayer::Rejoin(const Access& access, PrefetchList& out) {
   return false;
 }
 
+// One page that is touched out of turn must not carry the cursor away. A thread cannot pass a key
+// unseen, unless another thread has touched it.
+bool TapePlayer::Believe(Cursor& cursor, uint32_t entry, bool asked) {
+  const auto skipped_keys = std::ranges::count_if(
+      cursor.asked, [&](const Asked& it) { return it.pages.marker && it.entry < entry; });
+  const std::optional<uint32_t> doubted = std::exchange(cursor.doubted, std::nullopt);
+  if (asked ? skipped_keys <= 1 : skipped_keys == 0 && entry - cursor.at <= kSlack) return true;
+  if (doubted && entry > *doubted && (asked || entry - *doubted <= kSlack)) return true;
+  cursor.doubted = entry;
+  return false;
+}
+
 void TapePlayer::MoveTo(uint32_t track, uint32_t entry, const Access& access, PrefetchList& out) {
   Cursor& cursor = cursors_[track];
   const Tape::Track& entries = tape_.tracks[track];
   cursor.strikes = 0;
   cursor.last_seen = clock_;
   const bool missed = access.kind == Access::Kind::kMiss;
-  if (missed && entries[entry].dense()) {
-    out.Add({access.page.chunk_start(), 1, kChunkPages, std::nullopt});
+  if (entries[entry].dense() && CountMissing(WholeChunk(access.page)) > 0 &&
+      (entry >= cursor.at || !NeedsPartOf(access.page.chunk_start()))) {
+    out.Add(WholeChunk(access.page));
+    if (entry <= cursor.at)
+      mistakes_[mistake_count_++ % mistakes_.size()] = {access.page.chunk_start(), track,
+                                                        cursor.at};
+    if (entry < cursor.at) Squeeze();
   }
-  const auto skipped_keys = std::ranges::count_if(
-      cursor.asked, [&](const Asked& it) { return it.key && it.entry < entry; });
-  Unask(cursor, [&](const Asked& it) { return it.range.Contains(access.page); });
-  if (entry < cursor.at) return;
-  // One page that is touched out of turn must not carry the cursor away.
-  cursor.doubtful = skipped_keys > 1 && !cursor.doubtful;
-  if (cursor.doubtful) return;
+  if (missed && entry < cursor.at && entries[entry].stride != 1)
+    strides_linger_until_ = clock_ + 4 * kLongestSilence;
+  const size_t outstanding = cursor.asked.size();
+  Unask(cursor, [&](const Asked& it) { return it.pages.Contains(access.page); });
+  if (entry < cursor.at || !Believe(cursor, entry, cursor.asked.size() < outstanding)) return;
 
-  cursor.at = cursor.recent = entry;
-  for (size_t pages = 0; cursor.recent > 0 && pages < tape_.WindowAt(entries[entry]);) {
-    pages += entries[--cursor.recent].pages;
+  for (Guess& guess : guesses_) {
+    if (guess.thread == access.thread && !missed) guess = {};
   }
+  cursor.at = entry;
+  const uint64_t window = tape_.WindowAt(entries[entry]);
+  cursor.recent.MoveTo(entries, entry, window);
+  lingering_pages_ = std::max(window, std::min(lingering_pages_ + kRegrowth, local_pages_ * 7 / 8));
+  cursor.lingering.MoveTo(entries, entry, lingering_pages_);
   Unask(cursor, [&](const Asked& it) { return it.entry < entry; });
   // After a miss, what was local when it was looked at may have left since.
-  if (missed || cursor.scanned < entry) cursor.scanned = entry;
+  if (std::exchange(cursor.stale, false) || missed || cursor.scanned < entry)
+    cursor.scanned = entry;
   LookAhead(track, access.page, out);
 }
 
@@ -221,15 +269,17 @@ void TapePlayer::LookAhead(uint32_t track, PageNo current, PrefetchList& out) {
   const size_t spare =
       window > tape_.window_pages ? local_pages_ - std::min(window, local_pages_) : 0;
   const size_t room = std::max(local_pages_ / 4, spare * 3 / 4);
-  const size_t look_ahead = std::clamp(room / threads, kChunkPages, kLongestLookAhead);
+  const size_t look_ahead = longest_look_ahead_ =
+      std::clamp(std::min(room / threads, longest_look_ahead_ + kChunkPages / 4), kChunkPages,
+                 kLongestLookAhead);
   // `open` is what has been asked for since the last key.
   size_t ahead = 0;
   size_t open = look_ahead;
   bool has_key = false;
   const auto count = [&](const Asked& asked) {
     ahead += asked.cost;
-    open = (asked.key ? 0 : open) + asked.cost;
-    has_key |= asked.key;
+    open = (asked.pages.marker ? 0 : open) + asked.cost;
+    has_key |= asked.pages.marker.has_value();
   };
   for (const Asked& asked : cursor.asked) {
     if (asked.entry < cursor.scanned) count(asked);
@@ -243,42 +293,43 @@ void TapePlayer::LookAhead(uint32_t track, PageNo current, PrefetchList& out) {
     if (has_key && (ahead >= look_ahead || distant)) break;
     if (ahead >= 2 * look_ahead) break;
     const Tape::Entry& entry = entries[cursor.scanned];
-    const std::optional<PageRange> range = Resolve(entry);
-    if (!range) {
-      // An allocation that is yet to be made shows itself by its first touch.
-      if (cursor.scanned > cursor.at && index_.IsFirstUse(entry.name, track, cursor.scanned)) break;
-      continue;
-    }
-    for (PageNo first = range->first; first < range->end; first = first + entry.pages) {
-      const PageRange piece = PageRange::Of(first, entry.pages);
-      const Asked* const earlier = std::ranges::find_if(
-          cursor.asked, [&](const Asked& it) { return it.range.Intersect(piece) == piece; });
+    const BoundedVector<Prefetch, 2> pieces = Resolve(entry);
+    // An allocation that is yet to be made shows itself by its first touch.
+    if (pieces.empty() && cursor.scanned > cursor.at &&
+        index_.IsFirstUse(entry.name, track, cursor.scanned))
+      break;
+    for (Prefetch piece : pieces) {
+      const size_t missing = CountMissing(piece);
+      const Asked* const earlier = std::ranges::find_if(cursor.asked, [&](const Asked& it) {
+        return it.pages.count >= piece.count &&
+               it.pages.first.chunk_start() == piece.first.chunk_start() &&
+               it.pages.Contains(piece.first) && it.pages.Contains(piece.page(piece.count - 1));
+      });
       if (earlier != cursor.asked.end()) {
         if (earlier->entry == cursor.scanned) count(*earlier);
         continue;
       }
-      const size_t missing = residency_.Missing(piece, entry.dense());
-      if (missing == 0 || piece.Contains(current)) continue;
-      const size_t cost =
-          entry.dense() ? kChunkPages : std::min(missing * kSinglePageCost, kChunkPages);
+      if (missing == 0) continue;
+      if (piece.Contains(current)) {
+        if (piece.stride != 1) out.Add(piece);
+        continue;
+      }
+      const size_t cost = entry.dense()
+                              ? kChunkPages
+                              : std::clamp(missing * kSinglePageCost,
+                                           look_ahead / (kMostAsked - kSlack), kChunkPages);
       // Only something of which nothing is mapped can be a key.
-      const bool key = missing == entry.pages && (open >= look_ahead / kBatchesAhead || distant);
-      out.Add({piece.first, 1, entry.pages, key ? std::optional(piece.first) : std::nullopt,
-               entry.dense()});
-      const Asked asked{cursor.scanned, static_cast<uint32_t>(cost), piece, key};
+      if (missing == piece.count && (open >= look_ahead / kBatchesAhead || distant))
+        piece.marker = piece.first;
+      out.Add(piece);
+      const Asked asked{cursor.scanned, static_cast<uint32_t>(cost), piece};
       cursor.asked.Push(asked);
       count(asked);
     }
   }
 }
 
-void TapePlayer::OnVictim(PageNo chunk, uint64_t rank) {
-  if (rank >= kInUse) return;
-  for (Cursor& cursor : cursors_) {
-    Unask(cursor, [&](const Asked& it) { return it.range.first.chunk_start() == chunk; });
-    cursor.scanned = cursor.at;
-  }
-}
+void TapePlayer::Squeeze() { longest_look_ahead_ -= longest_look_ahead_ / 4; }
 
 uint32_t TapePlayer::NextGap(uint32_t track) const {
   const auto gap = std::ranges::upper_bound(gaps_[track], cursors_[track].at);
@@ -288,46 +339,6 @@ uint32_t TapePlayer::NextGap(uint32_t track) const {
 bool TapePlayer::IsActive(const Cursor& cursor) const {
   return cursor.thread != 0 && cursor.strikes < kStrikesToLeave &&
          clock_ - cursor.last_seen < kLongestSilence;
-}
-
-bool TapePlayer::RanksVictims() const {
-  return std::ranges::any_of(cursors_, [&](const Cursor& it) { return IsActive(it); });
-}
-
-uint64_t TapePlayer::Rank(PageNo chunk) const {
-  uint64_t rank = kNeverNeeded;
-  bool named = false;
-  const Allocations::Allocation* previous = nullptr;
-  for (const PageNo page : {chunk, chunk + kChunk / 2, chunk + (kChunk - 1)}) {
-    const Allocations::Allocation* const allocation = allocations_.Holding(page);
-    if (allocation == nullptr || std::exchange(previous, allocation) == allocation) continue;
-    const std::optional<uint32_t> name = index_.NameIndex(allocation->name);
-    if (!name) continue;
-    named = true;
-    for (uint32_t track = 0; track < cursors_.size(); ++track) {
-      if (IsActive(cursors_[track]))
-        rank = std::min(rank, RankIn(track, *name, chunk - allocation->base));
-    }
-  }
-  const bool trusted = named && std::ranges::find(surprises_, chunk) == surprises_.end();
-  return trusted ? rank : std::min(rank, kUnknown);
-}
-
-uint64_t TapePlayer::RankIn(uint32_t track, uint32_t name, int64_t offset) const {
-  const Cursor& cursor = cursors_[track];
-  uint64_t rank = kNeverNeeded;
-  index_.ForEachBlock(
-      name, offset - kChunk + 1, offset + kChunk - 1, track, [&](std::span<const Use> uses) {
-        const auto next = std::ranges::lower_bound(uses, cursor.at, {}, &Use::entry);
-        if (next != uses.end()) {
-          rank = std::min(rank, (next->entry <= cursor.scanned ? kAskedFor : kNeededLater) +
-                                    (next->entry - cursor.at));
-        }
-        if (next != uses.begin() && std::prev(next)->entry >= cursor.recent) {
-          rank = std::min(rank, kInUse + (cursor.at - std::prev(next)->entry));
-        }
-      });
-  return rank;
 }
 
 }  // namespace farmem

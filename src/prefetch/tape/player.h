@@ -12,6 +12,7 @@
 #include "prefetch/policy.h"
 #include "prefetch/tape/gaps.h"
 #include "prefetch/tape/index.h"
+#include "prefetch/tape/trail.h"
 
 namespace farmem {
 
@@ -27,6 +28,7 @@ class TapePlayer final : public Policy {
   // Belady's rule: what the tape needs last leaves first.
   bool RanksVictims() const override;
   uint64_t Rank(PageNo chunk) const override;
+  PageSet Needed(PageNo chunk) const override;
   void OnVictim(PageNo chunk, uint64_t rank) override;
 
   const std::string& program() const { return tape_.program; }
@@ -35,24 +37,37 @@ class TapePlayer final : public Policy {
   uint64_t unexplained() const { return unexplained_; }
 
  private:
+  using Use = TapeIndex::Use;
+  static constexpr int64_t kChunk = kChunkPages;
   static constexpr size_t kMostAsked = PrefetchList::kCapacity - 16;
+  // An access this many entries beyond those looked at still counts as being on the tape.
+  static constexpr uint32_t kSlack = 48;
+  static constexpr size_t kLongestSearch = 1024;  // Bounds the time that a look-up takes.
 
   struct Asked {
     uint32_t entry;
     uint32_t cost;
-    PageRange range;
-    bool key;
+    Prefetch pages;  // Its marker is a key.
   };
   struct Cursor {
-    uint32_t thread = 0;   // 0: no thread has claimed the track.
-    uint32_t at = 0;       // The entry last seen.
-    uint32_t scanned = 0;  // The first entry not yet looked at.
-    uint32_t recent = 0;   // The oldest entry that may still be in use.
+    uint32_t thread = 0;        // 0: no thread has claimed the track.
+    uint32_t at = 0;            // The entry last seen.
+    uint32_t scanned = 0;       // The first entry not yet looked at.
+    Trail recent{kChunkPages};  // The entries that may still be in use.
+    // The same for single pages, which a recording keeps for longer than the chunks between them.
+    Trail lingering{kChunkPages / 8};
     uint32_t floor = 0;    // The last gap that was entered. No thread rejoins before it.
     uint32_t strikes = 0;  // Unexplained accesses in a row.
     uint64_t last_seen = 0;
-    bool doubtful = false;
+    bool stale = false;               // Something that was looked at may have left.
+    std::optional<uint32_t> doubted;  // Where the last access put it, too far on to be believed.
     BoundedVector<Asked, kMostAsked> asked;  // Not yet reached.
+  };
+  // A dense stretch that was missed. It counts as an entry at the place where that happened.
+  struct Mistake {
+    PageNo chunk;
+    uint32_t track = 0;
+    uint32_t at = 0;
   };
   // Where a thread that is off the tape may be.
   struct Guess {
@@ -67,14 +82,25 @@ class TapePlayer final : public Policy {
   bool Explain(const Access& access, PrefetchList& out);
   std::optional<uint32_t> Locate(uint32_t track, PageNo page);
   bool Rejoin(const Access& access, PrefetchList& out);
+  static bool Believe(Cursor& cursor, uint32_t entry, bool asked);
   void MoveTo(uint32_t track, uint32_t entry, const Access& access, PrefetchList& out);
   void LookAhead(uint32_t track, PageNo current, PrefetchList& out);
+  void Squeeze();
   static void Unask(Cursor& cursor, absl::FunctionRef<bool(const Asked&)> select);
 
-  std::optional<PageRange> Resolve(const Tape::Entry& entry) const;
+  void DoubtRepeats(uint32_t thread, const PrefetchList& online);
+  BoundedVector<Prefetch, 2> Resolve(const Tape::Entry& entry) const;
+  size_t CountMissing(Prefetch pages) const;
+  // Visits each active track with each allocation of the tape's that lies in the chunk.
+  void ForEachTrackIn(
+      PageNo chunk,
+      absl::FunctionRef<void(uint32_t track, uint32_t name, PageNo base)> visit) const;
   std::optional<uint32_t> Find(uint32_t track, PageNo page, uint32_t first, uint32_t end) const;
   uint32_t NextGap(uint32_t track) const;
   bool IsActive(const Cursor& cursor) const;
+  std::optional<uint32_t> AgeOfMistake(PageNo chunk) const;
+  bool Lingers(const Tape::Entry& entry) const;
+  PageSet NeededIn(uint32_t track, uint32_t name, PageNo base, PageNo chunk) const;
   uint64_t RankIn(uint32_t track, uint32_t name, int64_t offset) const;
 
   const TapeGaps gaps_;
@@ -87,7 +113,12 @@ class TapePlayer final : public Policy {
   std::vector<Cursor> cursors_;  // By track.
   std::array<Guess, 64> guesses_{};
   std::array<PageNo, 64> surprises_{};  // The chunks of the last unexplained accesses.
+  std::array<Mistake, 32> mistakes_{};
+  uint64_t mistake_count_ = 0;
+  size_t longest_look_ahead_;  // Shrinks while what is asked for pushes out what is needed.
+  size_t lingering_pages_;     // Shrinks while the single pages that may be in use do not fit.
   uint64_t clock_ = 0;
+  uint64_t strides_linger_until_ = 0;
   uint32_t misses_in_round_ = 0;
   uint64_t rest_ = 0;  // Accesses for which the tape is set aside.
   uint64_t next_rest_ = 1024;

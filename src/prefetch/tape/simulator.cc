@@ -12,7 +12,6 @@ namespace {
 
 // As in the runtime.
 constexpr size_t kPagesForFrame = kChunkPages / 4 + 1;
-constexpr size_t kChunksRanked = 48;
 
 constexpr PageNo kFirstBase(uint64_t{1} << 24);
 constexpr size_t kChunksBetweenAllocations = 64;
@@ -30,13 +29,12 @@ class Simulator::Cache final : public Residency {
     pages_[ends_].older = pages_[ends_].newer = ends_;
   }
 
-  size_t Missing(PageRange range, bool or_untouched) const override {
-    size_t missing = 0;
-    const std::optional<uint32_t> first = simulator_.IndexOf(range.first);
-    if (!first) return 0;
-    const size_t count = range.Intersect(PageRange::ChunkOf(range.first)).pages();
-    for (const Page& page : std::span(pages_).subspan(*first, count)) {
-      missing += page.state == kFar || (or_untouched && page.state == kUntouched) ? 1 : 0;
+  PageSet Missing(PageNo chunk, const PageSet& pages) const override {
+    PageSet missing;
+    if (const std::optional<uint32_t> first = simulator_.IndexOf(chunk)) {
+      pages.ForEach([&](size_t i) {
+        if (pages_[*first + i].state != kLocal) missing.Add(i);
+      });
     }
     return missing;
   }
@@ -132,18 +130,18 @@ class Simulator::Cache final : public Residency {
       count = request.stride == 1 && run >= kPagesForFrame ? run : 1;
       if (const std::optional<uint32_t> index = simulator_.IndexOf(first)) {
         const bool marker = request.marker && PageRange::Of(first, count).Contains(*request.marker);
-        FetchRun(*index, count, marker, request.fill_zeros);
+        FetchRun(*index, count, marker, request.certain);
       }
     }
   }
 
-  void FetchRun(uint32_t first, size_t count, bool marker, bool fill_zeros) {
+  void FetchRun(uint32_t first, size_t count, bool marker, bool certain) {
     run_.Truncate(0);
     double far = 0;
     for (uint32_t index = first; index < first + count; ++index) {
       const State state = pages_[index].state;
       far += state == kFar ? 1 : 0;
-      if (state == kFar || (fill_zeros && state == kUntouched)) run_.Push(index);
+      if (state == kFar || (certain && state == kUntouched)) run_.Push(index);
     }
     if (far > 0) {
       link_free_ =
@@ -177,28 +175,48 @@ class Simulator::Cache final : public Residency {
 
   // Spares the page that the fault is for.
   void MakeRoom() {
-    if (policy_->RanksVictims()) {
-      const size_t before = local_;
-      const uint32_t first = HighestRankedChunk() * uint32_t{kChunkPages};
-      for (uint32_t index = first; index < first + kChunkPages; ++index) {
-        if (pages_[index].state == kLocal && index != wanted_) Evict(index);
-      }
-      if (local_ < before) return;
-    }
+    if (policy_->RanksVictims() && EvictByRank()) return;
     const uint32_t oldest = pages_[ends_].newer;
     Evict(oldest != wanted_ ? oldest : pages_[oldest].newer);
   }
 
-  // The chunks take turns to be ranked.
-  uint32_t HighestRankedChunk() {
+  // As the reclaimer does it.
+  bool EvictByRank() {
+    const size_t turns = std::min(local_chunks_.size(), kChunksRanked);
     std::pair<uint64_t, uint32_t> best;
-    auto next = local_chunks_.upper_bound(last_ranked_);
-    for (size_t left = std::min(local_chunks_.size(), kChunksRanked); left > 0; --left) {
-      if (next == local_chunks_.end()) next = local_chunks_.begin();
-      last_ranked_ = *next++;
-      best = std::max(best, {policy_->Rank(simulator_.chunks_[last_ranked_]), last_ranked_});
+    for (size_t i = 0; i < turns; ++i) {
+      const uint32_t chunk = NextInTurn();
+      best = std::max(best, {policy_->Rank(simulator_.chunks_[chunk]), chunk});
     }
-    return best.second;
+    const auto [rank, victim] = best;
+    if (!(VictimsIn(victim) & policy_->Needed(simulator_.chunks_[victim])).empty()) {
+      for (size_t i = 0; i < turns; ++i) {
+        const uint32_t chunk = NextInTurn();
+        const PageSet needed = policy_->Needed(simulator_.chunks_[chunk]);
+        const PageSet unneeded = VictimsIn(chunk) - needed;
+        if (!needed.empty() && unneeded.count() >= kFewestUnneeded) return Evict(chunk, unneeded);
+      }
+    }
+    policy_->OnVictim(simulator_.chunks_[victim], rank);
+    return Evict(victim, VictimsIn(victim));
+  }
+
+  uint32_t NextInTurn() {
+    const auto next = local_chunks_.upper_bound(last_ranked_);
+    return last_ranked_ = next == local_chunks_.end() ? *local_chunks_.begin() : *next;
+  }
+
+  PageSet VictimsIn(uint32_t chunk) const {
+    PageSet victims;
+    for (size_t i = 0, index = chunk * kChunkPages; i < kChunkPages; ++i, ++index) {
+      if (pages_[index].state == kLocal && index != wanted_) victims.Add(i);
+    }
+    return victims;
+  }
+
+  bool Evict(uint32_t chunk, const PageSet& pages) {
+    pages.ForEach([&](size_t i) { Evict(static_cast<uint32_t>(chunk * kChunkPages + i)); });
+    return !pages.empty();
   }
 
   void Evict(uint32_t index) {
@@ -242,7 +260,7 @@ class Simulator::Cache final : public Residency {
   Result result_;
 
   // Of the fault in hand.
-  const Policy* policy_ = nullptr;
+  Policy* policy_ = nullptr;
   uint32_t wanted_ = 0;
   PrefetchList list_;
   BoundedVector<uint32_t, kChunkPages> run_;

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "base/status.h"
+#include "prefetch/policy.h"
 #include "prefetch/tape/allocations.h"
 
 namespace farmem {
@@ -23,9 +24,12 @@ struct Tape {
     int32_t offset;              // In pages. Negative if a chunk began before the allocation.
     uint16_t pages;              // 1 to kChunkPages.
     uint16_t window_chunks = 0;  // 0: as at the start.
+    int16_t stride = 1;          // Only JoinStrides makes others.
 
     // The stretch was used densely, though perhaps not all of it.
     bool dense() const { return pages == kChunkPages; }
+    Prefetch At(PageNo base) const { return {base + offset, stride, pages, std::nullopt, true}; }
+    int64_t lowest() const { return int64_t{offset} + std::min(stride * (pages - 1), 0); }
   };
   using Track = std::vector<Entry>;
 

@@ -8,20 +8,47 @@ namespace {
 constexpr int64_t kFewMisses = 4;
 constexpr int64_t kWidestGap = 12;
 constexpr int64_t kManyMisses = 12;
-// Even steps wider than this leave most of a chunk unused. If further passes do use it, the writer
-// makes a dense stretch of them.
-constexpr int64_t kWidestStride = 8;
+// Strided passes have filled a chunk if they came to it within this many misses.
+constexpr uint64_t kLongestFill = 1024;
+// The chunks of an allocation that are then taken to fill too, before another is put to the test.
+constexpr uint32_t kChunksOnTrust = 128;
 
 }  // namespace
 
+// Whether the page and the last two misses of its pass are a wide, even step apart.
+bool Tracer::IsStrided(PageNo page) const {
+  for (size_t age = 1; age <= misses_.size(); ++age) {
+    const PageNo last = misses_[(miss_count_ + misses_.size() - age) % misses_.size()];
+    if (last.chunk_start() != page.chunk_start()) continue;
+    const int64_t step = page - last;
+    return std::abs(step) > kDenseStride && std::ranges::count(misses_, last + -step) > 0;
+  }
+  return false;
+}
+
+// One wide pass leaves most of a chunk unused, but further ones may follow at once, as when a
+// block of a matrix is read across its rows.
+bool Tracer::FillsUp(PageNo page) {
+  const Allocations::Allocation* const allocation = allocations_.Holding(page);
+  if (allocation == nullptr) return false;
+  Trust& trust =
+      trusts_[(allocation->name.bytes / kPageSize + allocation->name.nth) % trusts_.size()];
+  if (trust.name == allocation->name && trust.chunks > 0) {
+    --trust.chunks;
+    return true;
+  }
+  Fill& fill = fills_[page.number() / kChunkPages % fills_.size()];
+  if (fill.chunk != page.chunk_start() || miss_count_ - fill.since > kLongestFill)
+    fill = {page.chunk_start(), miss_count_, 0};
+  if (++fill.misses < kDensePages) return false;
+  fill = {};
+  trust = {allocation->name, kChunksOnTrust};
+  return true;
+}
+
 bool Tracer::IsDense(PageNo page) {
-  const auto before = [&](size_t age) {
-    return misses_[(miss_count_ + misses_.size() - age) % misses_.size()];
-  };
-  const int64_t step = page - before(1);
-  const bool strided = std::abs(step) > kWidestStride && before(1) - before(2) == step;
+  const bool strided = IsStrided(page);
   misses_[miss_count_++ % misses_.size()] = page;
-  if (strided) return false;
   int64_t in_chunk = 0;
   int64_t nearby = 0;
   for (const PageNo miss : misses_) {
@@ -29,7 +56,8 @@ bool Tracer::IsDense(PageNo page) {
     ++in_chunk;
     if (std::abs(miss - page) <= (kFewMisses - 1) * kWidestGap) ++nearby;
   }
-  if (nearby < kFewMisses && in_chunk < kManyMisses) return false;
+  if (in_chunk < kFewMisses) return false;
+  if (strided ? !FillsUp(page) : nearby < kFewMisses && in_chunk < kManyMisses) return false;
   std::ranges::replace_if(
       misses_, [&](PageNo miss) { return miss.chunk_start() == page.chunk_start(); }, PageNo());
   return true;
@@ -56,7 +84,7 @@ void Tracer::Trace(const Access& access, size_t pages) {
     return;
   }
   events_.push_back({access.thread, allocation->name, static_cast<int32_t>(offset),
-                     static_cast<uint32_t>(pages)});
+                     static_cast<uint32_t>(pages), access.scattered});
 }
 
 bool Tracer::TakeEvents(std::vector<TraceEvent>& empty) {

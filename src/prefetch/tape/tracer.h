@@ -28,6 +28,20 @@ class Tracer final : public Policy {
   bool TakeEvents(std::vector<TraceEvent>& empty);
 
  private:
+  // How much of a chunk strided passes have used.
+  struct Fill {
+    PageNo chunk;
+    size_t since = 0;  // By `miss_count_`.
+    int64_t misses = 0;
+  };
+  // How many more chunks of an allocation count as dense without proof.
+  struct Trust {
+    AllocationName name{};
+    uint32_t chunks = 0;
+  };
+
+  bool IsStrided(PageNo page) const;
+  bool FillsUp(PageNo page);
   bool IsDense(PageNo page);
   void Trace(const Access& access, size_t pages);
 
@@ -36,6 +50,8 @@ class Tracer final : public Policy {
   bool overflowed_ = false;
   std::array<PageNo, 24> misses_{};
   size_t miss_count_ = 0;
+  std::array<Fill, 251> fills_;
+  std::array<Trust, 31> trusts_;
 };
 
 }  // namespace farmem

@@ -39,15 +39,15 @@ class RecordingWindow {
     const Traffic start = std::exchange(round_start_, now);
     // A loop over a little more than the window is worth recording, but not thousands of times.
     looping_ = now.late_returns - start.late_returns > arrived / 2 ? looping_ + 1 : 0;
-    const bool thrashing = now.returns - start.returns > arrived / 5 || looping_ > kLongestLoop;
+    const bool thrashing = now.returns - start.returns > arrived / 2 || looping_ > kLongestLoop;
     streak_ = thrashing ? std::max(streak_, 0) + 1 : std::min(streak_, 0) - 1;
 
     const size_t before = pages_;
     if (streak_ >= kRoundsToGrow) {
-      // A run with the same budget must hold the window and what it fetches ahead. So only single
-      // pages, which thrash at a far higher cost, are worth more than half.
-      const size_t most =
-          now.faults - start.faults > arrived / 16 ? local_pages_ : most_for_chunks();
+      // Single pages thrash at a far higher cost than chunks.
+      size_t most = most_for_chunks();
+      if (now.faults - start.faults > arrived / 16)
+        most = now.returns - start.returns > arrived / 4 * 3 ? local_pages_ : most_followed();
       pages_ = std::max(pages_, RoundDown(std::min(pages_ + pages_ / 4, most), kChunkPages));
     } else if (streak_ <= -kRoundsToShrink) {
       pages_ = std::max(RoundDown(pages_ - pages_ / 5, kChunkPages), kSmallest);
@@ -59,9 +59,9 @@ class RecordingWindow {
  private:
   static constexpr uint64_t kLongestLoop = 32;  // Rounds.
 
-  size_t most_for_chunks() const {
-    return RoundDown(std::min(local_pages_ / 2, kLargestForChunks), kChunkPages);
-  }
+  // A run with the same budget must hold the window and what it fetches ahead.
+  size_t most_followed() const { return RoundDown(local_pages_ * 3 / 5, kChunkPages); }
+  size_t most_for_chunks() const { return std::min(most_followed(), kLargestForChunks); }
 
   size_t local_pages_;
   size_t pages_ = kSmallest;

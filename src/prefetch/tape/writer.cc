@@ -13,8 +13,6 @@ namespace {
 using tape_format::Tag;
 
 constexpr size_t kHeldBack = 1024;
-// This many single pages cost more than their chunk.
-constexpr int64_t kDensePages = 64;
 
 bool Within(const TraceEvent& part, const TraceEvent& whole) {
   return part.thread == whole.thread && part.name == whole.name && part.offset >= whole.offset &&
@@ -42,6 +40,9 @@ void TapeWriter::Add(const TraceEvent& event) {
   ++events_;
   for (; !recent_.empty() && events_ - recent_.front().since > kHeldBack; recent_.pop_front())
     Emit(recent_.front());
+
+  if (event.scattered && event.pages < kChunkPages)
+    return recent_.push_back({event, false, window_, events_});
 
   TraceEvent dense = event;
   const auto is_part = [&](const TraceEvent& it) {

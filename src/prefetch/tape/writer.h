@@ -11,12 +11,16 @@ struct ZSTD_CCtx_s;
 
 namespace farmem {
 
+// This many single pages cost more than their chunk.
+inline constexpr int64_t kDensePages = 96;
+
 // Something that a thread needed, as the tracer saw it.
 struct TraceEvent {
   uint32_t thread;
   AllocationName name;
   int32_t offset;
   uint32_t pages;
+  bool scattered = false;  // Its chunk could not have come whole.
 };
 
 // Turns a trace into a tape, and streams that to a file. Its memory does not grow with the trace.
