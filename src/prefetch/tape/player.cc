@@ -15,6 +15,7 @@ constexpr uint32_t kLongestScan = 16384;  // Bounds the time that one access tak
 // This many accesses that follow one another on a track put a thread there.
 constexpr uint32_t kMatchesToJoin = 3;
 constexpr uint32_t kStrikesToLeave = 64;
+constexpr int kMistakesToLeave = 6;
 // A thread that was silent for this many accesses of others may have ended.
 constexpr uint64_t kLongestSilence = 4096;
 
@@ -22,6 +23,8 @@ TapeGaps Prepare(Tape& tape, size_t local_pages) {
   JoinStrides(tape);
   return CutOutThrashing(tape, local_pages);
 }
+
+bool IsWide(const Prefetch& pages) { return std::abs(pages.stride) > kDenseStride; }
 
 Prefetch WholeChunk(PageNo page) {
   return {page.chunk_start(), 1, kChunkPages, std::nullopt, true};
@@ -48,19 +51,7 @@ void TapePlayer::OnAccess(const Access& access, PrefetchList& out) {
   } else {
     surprises_[unexplained_++ % surprises_.size()] = access.page.chunk_start();
     fallback_->OnAccess(access, out);
-    DoubtRepeats(access.thread, out);
-  }
-}
-
-// A run that goes back over dense stretches in wide strides is not repeating what was recorded.
-void TapePlayer::DoubtRepeats(uint32_t thread, const PrefetchList& online) {
-  if (std::ranges::none_of(online.requests(),
-                           [](const Prefetch& it) { return std::abs(it.stride) > kDenseStride; }))
-    return;
-  for (Guess& guess : guesses_) {
-    if (guess.thread == thread && guess.at <= cursors_[guess.track].at &&
-        tape_.tracks[guess.track][guess.at].dense())
-      guess = {};
+    if (std::ranges::any_of(out.requests(), IsWide)) strides_seen_until_ = clock_ + kSlack;
   }
 }
 
@@ -124,9 +115,18 @@ std::optional<uint32_t> TapePlayer::Find(uint32_t track, PageNo page, uint32_t f
 void TapePlayer::Judge(const Access& access) {
   constexpr uint32_t kRound = 256;
   if (access.kind == Access::Kind::kMiss) ++misses_in_round_;
-  if (++explained_ % kRound != 0 || std::exchange(misses_in_round_, 0) < kRound * 2 / 3) return;
+  const bool missing =
+      ++explained_ % kRound == 0 && std::exchange(misses_in_round_, 0) >= kRound * 2 / 3;
+  if (!missing && !IsStuck()) return;
+  mistakes_ = {};
   rest_ = std::exchange(next_rest_, 4 * next_rest_);
   for (Cursor& cursor : cursors_) cursor.thread = 0;
+}
+
+// Whether one chunk keeps being fetched while its thread gets no further.
+bool TapePlayer::IsStuck() const {
+  const Mistake& last = mistakes_[(mistake_count_ - 1) % mistakes_.size()];
+  return last != Mistake() && std::ranges::count(mistakes_, last) >= kMistakesToLeave;
 }
 
 bool TapePlayer::Explain(const Access& access, PrefetchList& out) {
@@ -178,6 +178,12 @@ bool TapePlayer::Rejoin(const Access& access, PrefetchList& out) {
     if (std::exchange(guess.at, *entry) == *entry || ++guess.matches < kMatchesToJoin) continue;
 
     const uint32_t track = guess.track;
+    // A run that goes back over dense stretches in wide strides is not repeating the recording.
+    if (clock_ < strides_seen_until_ && *entry <= cursors_[track].at &&
+        tape_.tracks[track][*entry].dense()) {
+      guess.matches = 0;
+      continue;
+    }
     for (Guess& other : guesses_) {
       if (other.thread == access.thread || other.track == track) other = {};
     }

@@ -68,6 +68,8 @@ class TapePlayer final : public Policy {
     PageNo chunk;
     uint32_t track = 0;
     uint32_t at = 0;
+
+    bool operator==(const Mistake&) const = default;
   };
   // Where a thread that is off the tape may be.
   struct Guess {
@@ -79,6 +81,7 @@ class TapePlayer final : public Policy {
   };
 
   void Judge(const Access& access);
+  bool IsStuck() const;
   bool Explain(const Access& access, PrefetchList& out);
   std::optional<uint32_t> Locate(uint32_t track, PageNo page);
   bool Rejoin(const Access& access, PrefetchList& out);
@@ -88,7 +91,6 @@ class TapePlayer final : public Policy {
   void Squeeze();
   static void Unask(Cursor& cursor, absl::FunctionRef<bool(const Asked&)> select);
 
-  void DoubtRepeats(uint32_t thread, const PrefetchList& online);
   BoundedVector<Prefetch, 2> Resolve(const Tape::Entry& entry) const;
   size_t CountMissing(Prefetch pages) const;
   // Visits each active track with each allocation of the tape's that lies in the chunk.
@@ -119,6 +121,7 @@ class TapePlayer final : public Policy {
   size_t lingering_pages_;     // Shrinks while the single pages that may be in use do not fit.
   uint64_t clock_ = 0;
   uint64_t strides_linger_until_ = 0;
+  uint64_t strides_seen_until_ = 0;  // By the fallback.
   uint32_t misses_in_round_ = 0;
   uint64_t rest_ = 0;  // Accesses for which the tape is set aside.
   uint64_t next_rest_ = 1024;
