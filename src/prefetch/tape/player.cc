@@ -14,6 +14,8 @@ constexpr uint32_t kHorizon = 512;
 constexpr uint32_t kLongestScan = 16384;  // Bounds the time that one access takes.
 // This many accesses that follow one another on a track put a thread there.
 constexpr uint32_t kMatchesToJoin = 3;
+// It takes more to go back, or to leave a place that still fits: some come about by chance.
+constexpr uint32_t kMatchesToLeap = 6;
 constexpr uint32_t kStrikesToLeave = 64;
 constexpr int kMistakesToLeave = 6;
 // A thread that was silent for this many accesses of others may have ended.
@@ -51,7 +53,7 @@ void TapePlayer::OnAccess(const Access& access, PrefetchList& out) {
   } else {
     surprises_[unexplained_++ % surprises_.size()] = access.page.chunk_start();
     fallback_->OnAccess(access, out);
-    if (std::ranges::any_of(out.requests(), IsWide)) strides_seen_until_ = clock_ + kSlack;
+    if (std::ranges::any_of(out.requests(), IsWide)) standings_.Of(access.thread).NoteStride();
   }
 }
 
@@ -110,17 +112,19 @@ std::optional<uint32_t> TapePlayer::Find(uint32_t track, PageNo page, uint32_t f
   return found;
 }
 
-// A run that uses the same memory in another order fits somewhere on the tape at every step, but
-// keeps missing. Its tape is set aside, for longer each time.
 void TapePlayer::Judge(const Access& access) {
-  constexpr uint32_t kRound = 256;
-  if (access.kind == Access::Kind::kMiss) ++misses_in_round_;
-  const bool missing =
-      ++explained_ % kRound == 0 && std::exchange(misses_in_round_, 0) >= kRound * 2 / 3;
-  if (!missing && !IsStuck()) return;
+  ++explained_;
+  Standing& standing = standings_.Of(access.thread);
+  if (!standing.KeepsMissing(access.kind == Access::Kind::kMiss) && !IsStuck()) return;
   mistakes_ = {};
-  rest_ = std::exchange(next_rest_, 4 * next_rest_);
-  for (Cursor& cursor : cursors_) cursor.thread = 0;
+  standing.SetAside();
+  Release(access.thread);
+}
+
+void TapePlayer::Release(uint32_t thread) {
+  for (Cursor& cursor : cursors_) {
+    if (cursor.thread == thread) cursor.thread = 0;
+  }
 }
 
 // Whether one chunk keeps being fetched while its thread gets no further.
@@ -131,10 +135,7 @@ bool TapePlayer::IsStuck() const {
 
 bool TapePlayer::Explain(const Access& access, PrefetchList& out) {
   ++clock_;
-  if (rest_ > 0) {
-    --rest_;
-    return false;
-  }
+  if (standings_.Of(access.thread).Rests()) return false;
   const auto cursor = std::ranges::find(cursors_, access.thread, &Cursor::thread);
   if (cursor != cursors_.end()) {
     const auto track = static_cast<uint32_t>(cursor - cursors_.begin());
@@ -146,7 +147,8 @@ bool TapePlayer::Explain(const Access& access, PrefetchList& out) {
     // What lies before a gap would go on fitting now and then, and mislead.
     if (const uint32_t gap = NextGap(track); cursor->scanned >= gap) {
       cursor->thread = 0;
-      cursor->at = cursor->floor = gap;
+      cursor->at = gap;
+      if (cursor->keys_hit >= kMatchesToLeap) cursor->floor = gap;
     }
   }
   return Rejoin(access, out);
@@ -166,6 +168,33 @@ std::optional<uint32_t> TapePlayer::Locate(uint32_t track, PageNo page) {
   return near ? near : Find(track, page, cursor.at, cursor.scanned + kSlack);
 }
 
+// Whether the thread could have gone from one entry to the other without missing those between.
+bool TapePlayer::IsPassable(uint32_t track, uint32_t from, uint32_t to) const {
+  int far = 0;
+  for (uint32_t entry = from + 1; entry < to && far < 2; ++entry) {
+    const BoundedVector<Prefetch, 2> pieces = Resolve(tape_.tracks[track][entry]);
+    const auto is_far = [&](Prefetch it) { return CountMissing(it) > it.count * 3 / 4; };
+    if (!pieces.empty() && std::ranges::all_of(pieces, is_far)) ++far;
+  }
+  return far < 2;
+}
+
+// Returns whether the guess is now sure.
+bool TapePlayer::Strengthen(Guess& guess, uint32_t entry) {
+  const uint32_t from = std::exchange(guess.at, entry);
+  if (from == entry) return false;
+  const Cursor& cursor = cursors_[guess.track];
+  const bool back = entry < cursor.at;
+  // A run that goes back over dense stretches in wide strides is not repeating the recording.
+  if (!IsPassable(guess.track, from, entry) ||
+      (back && tape_.tracks[guess.track][entry].dense() && standings_.Of(guess.thread).strided())) {
+    guess.matches = 1;
+    return false;
+  }
+  const bool leaps = cursor.thread == guess.thread && IsActive(cursor);
+  return ++guess.matches >= (back || leaps ? kMatchesToLeap : kMatchesToJoin);
+}
+
 bool TapePlayer::Rejoin(const Access& access, PrefetchList& out) {
   bool guessed = false;
   for (Guess& guess : guesses_) {
@@ -175,24 +204,17 @@ bool TapePlayer::Rejoin(const Access& access, PrefetchList& out) {
     if (!entry) continue;
     guessed = true;
     guess.last_seen = clock_;
-    if (std::exchange(guess.at, *entry) == *entry || ++guess.matches < kMatchesToJoin) continue;
+    if (!Strengthen(guess, *entry)) continue;
 
     const uint32_t track = guess.track;
-    // A run that goes back over dense stretches in wide strides is not repeating the recording.
-    if (clock_ < strides_seen_until_ && *entry <= cursors_[track].at &&
-        tape_.tracks[track][*entry].dense()) {
-      guess.matches = 0;
-      continue;
-    }
     for (Guess& other : guesses_) {
       if (other.thread == access.thread || other.track == track) other = {};
     }
-    for (Cursor& other : cursors_) {
-      if (other.thread == access.thread) other.thread = 0;
-    }
+    Release(access.thread);
     Cursor& cursor = cursors_[track];
     cursor.thread = access.thread;
     cursor.at = cursor.scanned = *entry;
+    cursor.keys_hit = 0;
     cursor.asked.Truncate(0);
     MoveTo(track, *entry, access, out);
     return true;
@@ -234,9 +256,7 @@ void TapePlayer::MoveTo(uint32_t track, uint32_t entry, const Access& access, Pr
   if (entries[entry].dense() && CountMissing(WholeChunk(access.page)) > 0 &&
       (entry >= cursor.at || !NeedsPartOf(access.page.chunk_start()))) {
     out.Add(WholeChunk(access.page));
-    if (entry <= cursor.at)
-      mistakes_[mistake_count_++ % mistakes_.size()] = {access.page.chunk_start(), track,
-                                                        cursor.at};
+    mistakes_[mistake_count_++ % mistakes_.size()] = {access.page.chunk_start(), track, cursor.at};
     if (entry < cursor.at) Squeeze();
   }
   if (missed && entry < cursor.at && entries[entry].stride != 1)
@@ -249,6 +269,7 @@ void TapePlayer::MoveTo(uint32_t track, uint32_t entry, const Access& access, Pr
     if (guess.thread == access.thread && !missed) guess = {};
   }
   cursor.at = entry;
+  if (!missed) ++cursor.keys_hit;
   const uint64_t window = tape_.WindowAt(entries[entry]);
   cursor.recent.MoveTo(entries, entry, window);
   lingering_pages_ = std::max(window, std::min(lingering_pages_ + kRegrowth, local_pages_ * 7 / 8));

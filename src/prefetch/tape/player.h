@@ -9,9 +9,11 @@
 #include <absl/functional/function_ref.h>
 
 #include "base/bounded_vector.h"
+#include "prefetch/per_thread.h"
 #include "prefetch/policy.h"
 #include "prefetch/tape/gaps.h"
 #include "prefetch/tape/index.h"
+#include "prefetch/tape/standing.h"
 #include "prefetch/tape/trail.h"
 
 namespace farmem {
@@ -56,8 +58,9 @@ class TapePlayer final : public Policy {
     Trail recent{kChunkPages};  // The entries that may still be in use.
     // The same for single pages, which a recording keeps for longer than the chunks between them.
     Trail lingering{kChunkPages / 8};
-    uint32_t floor = 0;    // The last gap that was entered. No thread rejoins before it.
-    uint32_t strikes = 0;  // Unexplained accesses in a row.
+    uint32_t floor = 0;     // The last gap that was entered. No thread rejoins before it.
+    uint32_t strikes = 0;   // Unexplained accesses in a row.
+    uint64_t keys_hit = 0;  // Since the thread came onto the track.
     uint64_t last_seen = 0;
     bool stale = false;               // Something that was looked at may have left.
     std::optional<uint32_t> doubted;  // Where the last access put it, too far on to be believed.
@@ -82,8 +85,11 @@ class TapePlayer final : public Policy {
 
   void Judge(const Access& access);
   bool IsStuck() const;
+  void Release(uint32_t thread);
   bool Explain(const Access& access, PrefetchList& out);
   std::optional<uint32_t> Locate(uint32_t track, PageNo page);
+  bool IsPassable(uint32_t track, uint32_t from, uint32_t to) const;
+  bool Strengthen(Guess& guess, uint32_t entry);
   bool Rejoin(const Access& access, PrefetchList& out);
   static bool Believe(Cursor& cursor, uint32_t entry, bool asked);
   void MoveTo(uint32_t track, uint32_t entry, const Access& access, PrefetchList& out);
@@ -113,6 +119,7 @@ class TapePlayer final : public Policy {
   size_t local_pages_;
   std::unique_ptr<Policy> fallback_;
   std::vector<Cursor> cursors_;  // By track.
+  PerThread<Standing> standings_;
   std::array<Guess, 64> guesses_{};
   std::array<PageNo, 64> surprises_{};  // The chunks of the last unexplained accesses.
   std::array<Mistake, 32> mistakes_{};
@@ -121,10 +128,6 @@ class TapePlayer final : public Policy {
   size_t lingering_pages_;     // Shrinks while the single pages that may be in use do not fit.
   uint64_t clock_ = 0;
   uint64_t strides_linger_until_ = 0;
-  uint64_t strides_seen_until_ = 0;  // By the fallback.
-  uint32_t misses_in_round_ = 0;
-  uint64_t rest_ = 0;  // Accesses for which the tape is set aside.
-  uint64_t next_rest_ = 1024;
   uint64_t explained_ = 0;
   uint64_t unexplained_ = 0;
 };
