@@ -18,6 +18,9 @@ constexpr uint32_t kMatchesToJoin = 3;
 constexpr uint32_t kMatchesToLeap = 6;
 constexpr uint32_t kStrikesToLeave = 64;
 constexpr int kMistakesToLeave = 6;
+// A key stands for at least a chunk's worth of single pages.
+constexpr uint32_t kCreditForKey = kChunkPages / kSinglePageCost;
+constexpr uint32_t kMostCredit = 4 * kCreditForKey;
 // A thread that was silent for this many accesses of others may have ended.
 constexpr uint64_t kLongestSilence = 4096;
 
@@ -52,6 +55,7 @@ void TapePlayer::OnAccess(const Access& access, PrefetchList& out) {
     Judge(access);
   } else {
     surprises_[unexplained_++ % surprises_.size()] = access.page.chunk_start();
+    if (access.kind == Access::Kind::kMiss && credit_ > 0) --credit_;
     fallback_->OnAccess(access, out);
     if (std::ranges::any_of(out.requests(), IsWide)) standings_.Of(access.thread).NoteStride();
   }
@@ -114,11 +118,14 @@ std::optional<uint32_t> TapePlayer::Find(uint32_t track, PageNo page, uint32_t f
 
 void TapePlayer::Judge(const Access& access) {
   ++explained_;
-  Standing& standing = standings_.Of(access.thread);
-  if (!standing.KeepsMissing(access.kind == Access::Kind::kMiss) && !IsStuck()) return;
+  if (standings_.Of(access.thread).KeepsMissing(access.kind == Access::Kind::kMiss) || IsStuck())
+    SetAside(access.thread);
+}
+
+void TapePlayer::SetAside(uint32_t thread) {
   mistakes_ = {};
-  standing.SetAside();
-  Release(access.thread);
+  standings_.Of(thread).SetAside();
+  Release(thread);
 }
 
 void TapePlayer::Release(uint32_t thread) {
@@ -143,7 +150,11 @@ bool TapePlayer::Explain(const Access& access, PrefetchList& out) {
       MoveTo(track, *entry, access, out);
       return true;
     }
-    ++cursor->strikes;
+    // It came onto the track by chance.
+    if (++cursor->strikes == kStrikesToLeave && cursor->keys_hit < kMatchesToLeap) {
+      SetAside(access.thread);
+      return false;
+    }
     // What lies before a gap would go on fitting now and then, and mislead.
     if (const uint32_t gap = NextGap(track); cursor->scanned >= gap) {
       cursor->thread = 0;
@@ -269,7 +280,10 @@ void TapePlayer::MoveTo(uint32_t track, uint32_t entry, const Access& access, Pr
     if (guess.thread == access.thread && !missed) guess = {};
   }
   cursor.at = entry;
-  if (!missed) ++cursor.keys_hit;
+  if (!missed) {
+    ++cursor.keys_hit;
+    credit_ = std::min(credit_ + kCreditForKey, kMostCredit);
+  }
   const uint64_t window = tape_.WindowAt(entries[entry]);
   cursor.recent.MoveTo(entries, entry, window);
   lingering_pages_ = std::max(window, std::min(lingering_pages_ + kRegrowth, local_pages_ * 7 / 8));

@@ -85,6 +85,7 @@ class TapePlayer final : public Policy {
 
   void Judge(const Access& access);
   bool IsStuck() const;
+  void SetAside(uint32_t thread);
   void Release(uint32_t thread);
   bool Explain(const Access& access, PrefetchList& out);
   std::optional<uint32_t> Locate(uint32_t track, PageNo page);
@@ -126,6 +127,8 @@ class TapePlayer final : public Policy {
   uint64_t mistake_count_ = 0;
   size_t longest_look_ahead_;  // Shrinks while what is asked for pushes out what is needed.
   size_t lingering_pages_;     // Shrinks while the single pages that may be in use do not fit.
+  // The unexplained misses until the tape no longer ranks: a minor thread may be all that is on it.
+  uint32_t credit_ = 0;
   uint64_t clock_ = 0;
   uint64_t strides_linger_until_ = 0;
   uint64_t explained_ = 0;

@@ -37,7 +37,8 @@ std::optional<uint32_t> TapePlayer::AgeOfMistake(PageNo chunk) const {
 }
 
 bool TapePlayer::RanksVictims() const {
-  return std::ranges::any_of(cursors_, [&](const Cursor& it) { return IsActive(it); });
+  return credit_ > 0 &&
+         std::ranges::any_of(cursors_, [&](const Cursor& it) { return IsActive(it); });
 }
 
 void TapePlayer::ForEachTrackIn(PageNo chunk,
