@@ -16,6 +16,7 @@ namespace {
 constexpr size_t kReplayPages = 32 * kMiB / kPageSize;
 constexpr size_t kReplayArrayPages = 4 * kReplayPages;
 constexpr AllocationName kReplayArray{kReplayArrayPages * kPageSize, 0};
+constexpr AllocationName kSharedArray{kReplayArray.bytes + kMiB, 0};
 constexpr PageNo kBase((uint64_t{1} << 30) + 77);
 
 Tape TapeOf(std::vector<Tape::Track> tracks) {
@@ -63,6 +64,8 @@ class Run final : public Residency {
       : player_(std::move(tape), allocations_, *this, kReplayPages,
                 MakePolicy("auto", kReplayPages).value()) {
     allocations_.Add(kBase, kReplayArray.bytes);
+    allocations_.Add(BaseOf(1), kReplayArray.bytes);
+    allocations_.Add(BaseOf(2), kSharedArray.bytes);
   }
 
   PageSet Missing(PageNo chunk, const PageSet& pages) const override {
@@ -77,7 +80,8 @@ class Run final : public Residency {
   size_t Play(std::span<const Tape::Entry> entries, uint32_t thread = 1) {
     size_t misses = 0;
     for (const Tape::Entry& entry : entries) {
-      for (size_t i = 0; i < entry.pages; ++i) misses += Touch(kBase + entry.offset + i, thread);
+      for (size_t i = 0; i < entry.pages; ++i)
+        misses += Touch(BaseOf(entry.name) + entry.offset + i, thread);
     }
     return misses;
   }
@@ -87,6 +91,8 @@ class Run final : public Residency {
   size_t local_pages() const { return local_.size(); }
 
  private:
+  static PageNo BaseOf(uint32_t name) { return kBase + size_t{name} * 2 * kReplayArrayPages; }
+
   size_t Touch(PageNo page, uint32_t thread) {
     const bool missed = local_.insert(page).second;
     if (!missed && markers_.erase(page) == 0) return 0;
@@ -117,11 +123,28 @@ TEST_CASE("the player stays in step with a walk that has no pattern") {
   CHECK(run.player().explained() < walk.size() / 10);
 }
 
+// Every page has left since it was asked for.
+struct Leaky final : Residency {
+  PageSet Missing(PageNo, const PageSet& pages) const override { return pages; }
+};
+
+TEST_CASE("a tape that keeps fetching one chunk is set aside") {
+  const Leaky residency;
+  Allocations allocations;
+  allocations.Add(kBase.chunk_start(), kReplayArray.bytes);
+  TapePlayer player(TapeOf({Sweeps(1)}), allocations, residency, kReplayPages,
+                    MakePolicy("none", kReplayPages).value());
+  for (size_t i = 0; i < 500; ++i) {
+    const PageNo page = kBase.chunk_start() + std::min<size_t>(i, 4) * kChunkPages + i;
+    PrefetchList list;
+    player.OnAccess({Access::Kind::kMiss, page, 1}, list);
+  }
+  CHECK(player.explained() > 2);
+  CHECK(player.explained() < 12);
+}
+
 TEST_CASE("a tape that fits everywhere but keeps missing is set aside") {
-  // Each access is a few entries on, and is to a page that has left since it was asked for.
-  struct Leaky final : Residency {
-    PageSet Missing(PageNo, const PageSet& pages) const override { return pages; }
-  } residency;
+  const Leaky residency;
   Allocations allocations;
   allocations.Add(kBase, kReplayArray.bytes);
   const Tape::Track walk = Shuffled(1, 4000);
@@ -218,6 +241,38 @@ TEST_CASE("two threads find their own tracks, and share pages") {
     misses += run.Play(std::span(first).subspan(i, 1), 32);
   }
   CHECK(misses < first.size() / 100);
+}
+
+TEST_CASE("threads that were given each other's buffers keep their tracks") {
+  const auto in = [](uint32_t name, Tape::Track track) {
+    for (Tape::Entry& entry : track) entry.name = name;
+    return track;
+  };
+  const std::array starts{Shuffled(1, 500), Shuffled(2, 500)};
+  Tape tape = TapeOf({Then(in(2, starts[0]), in(0, Shuffled(3, 2000))),
+                      Then(in(2, starts[1]), in(1, Shuffled(4, 2000)))});
+  tape.names = {kReplayArray, {kReplayArray.bytes, 1}, kSharedArray};
+  Run run(tape);
+  CHECK(run.Play(in(2, starts[0]), 31) + run.Play(in(2, starts[1]), 32) < 20);
+  CHECK(run.Play(in(1, Shuffled(3, 2000)), 31) < 10);
+  CHECK(run.Play(in(0, Shuffled(4, 2000)), 32) < 10);
+}
+
+TEST_CASE("random accesses are taken for a sweep once at most") {
+  Run run(TapeOf({Sweeps(1)}));
+  run.Play(Shuffled(GENERATE(1U, 2U, 3U), 1000));
+  CHECK(run.local_pages() < 1000 + kReplayPages / 2);
+}
+
+TEST_CASE("a tape stops ranking victims while most misses are off it") {
+  const Tape::Track walk = Shuffled(1, 3000, 0, kReplayArrayPages / 2);
+  Run run(TapeOf({walk}));
+  run.Play(std::span(walk).first(1000));
+  CHECK(run.player().RanksVictims());
+  run.Play(Shuffled(2, 1000, kReplayArrayPages / 2, kReplayArrayPages / 2), 2);
+  CHECK_FALSE(run.player().RanksVictims());
+  CHECK(run.Play(std::span(walk).subspan(1000)) == 0);
+  CHECK(run.player().RanksVictims());
 }
 
 TEST_CASE("another program's tape fetches almost nothing, and leaves streams to the fallback") {

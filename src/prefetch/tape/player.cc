@@ -42,6 +42,7 @@ TapePlayer::TapePlayer(Tape tape, const Allocations& allocations, const Residenc
     : gaps_(Prepare(tape, local_pages)),
       tape_(std::move(tape)),
       index_(tape_),
+      aliases_(tape_),
       allocations_(allocations),
       residency_(residency),
       local_pages_(local_pages),
@@ -68,7 +69,7 @@ void TapePlayer::OnFirstTouch(const Access& access, size_t, PrefetchList& out) {
 // A dense stretch may lie across two of this run's chunks, and then stands for both.
 BoundedVector<Prefetch, 2> TapePlayer::Resolve(const Tape::Entry& entry) const {
   BoundedVector<Prefetch, 2> pieces;
-  const std::optional<PageNo> base = allocations_.BaseOf(tape_.names[entry.name]);
+  const std::optional<PageNo> base = allocations_.BaseOf(tape_.names[aliases_.InRun(entry.name)]);
   if (!base) return pieces;
   if (!entry.dense()) {
     pieces.Push(entry.At(*base));
@@ -92,12 +93,17 @@ size_t TapePlayer::CountMissing(Prefetch pages) const {
   return missing;
 }
 
+std::optional<uint32_t> TapePlayer::NameOf(const Allocations::Allocation* allocation) const {
+  const std::optional<uint32_t> name =
+      allocation ? index_.NameIndex(allocation->name) : std::nullopt;
+  return name ? std::optional(aliases_.OnTape(*name)) : std::nullopt;
+}
+
 // The first entry from `first` up to `end` that holds the page.
 std::optional<uint32_t> TapePlayer::Find(uint32_t track, PageNo page, uint32_t first,
                                          uint32_t end) const {
   const Allocations::Allocation* const allocation = allocations_.Holding(page);
-  const std::optional<uint32_t> name =
-      allocation ? index_.NameIndex(allocation->name) : std::nullopt;
+  const std::optional<uint32_t> name = NameOf(allocation);
   if (!name) return std::nullopt;
   const int64_t chunk = page.chunk_start() - allocation->base;
   std::optional<uint32_t> found;
@@ -146,6 +152,7 @@ bool TapePlayer::Explain(const Access& access, PrefetchList& out) {
   const auto cursor = std::ranges::find(cursors_, access.thread, &Cursor::thread);
   if (cursor != cursors_.end()) {
     const auto track = static_cast<uint32_t>(cursor - cursors_.begin());
+    TradeNames(track, access.page);
     if (const std::optional<uint32_t> entry = Locate(track, access.page)) {
       MoveTo(track, *entry, access, out);
       return true;
@@ -163,6 +170,17 @@ bool TapePlayer::Explain(const Access& access, PrefetchList& out) {
     }
   }
   return Rejoin(access, out);
+}
+
+void TapePlayer::TradeNames(uint32_t track, PageNo page) {
+  const std::optional<uint32_t> name = NameOf(allocations_.Holding(page));
+  const auto next = std::span(tape_.tracks[track]).subspan(cursors_[track].at);
+  if (!name || !aliases_.Trade(*name, track, next.first(std::min<size_t>(next.size(), kHorizon))))
+    return;
+  for (Cursor& cursor : cursors_) {
+    cursor.asked.Truncate(0);
+    cursor.stale = true;
+  }
 }
 
 // An entry that may still be in use comes before one that lies ahead: moving on too early would

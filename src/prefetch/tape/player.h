@@ -11,6 +11,7 @@
 #include "base/bounded_vector.h"
 #include "prefetch/per_thread.h"
 #include "prefetch/policy.h"
+#include "prefetch/tape/aliases.h"
 #include "prefetch/tape/gaps.h"
 #include "prefetch/tape/index.h"
 #include "prefetch/tape/standing.h"
@@ -88,6 +89,7 @@ class TapePlayer final : public Policy {
   void SetAside(uint32_t thread);
   void Release(uint32_t thread);
   bool Explain(const Access& access, PrefetchList& out);
+  void TradeNames(uint32_t track, PageNo page);
   std::optional<uint32_t> Locate(uint32_t track, PageNo page);
   bool IsPassable(uint32_t track, uint32_t from, uint32_t to) const;
   bool Strengthen(Guess& guess, uint32_t entry);
@@ -104,6 +106,7 @@ class TapePlayer final : public Policy {
   void ForEachTrackIn(
       PageNo chunk,
       absl::FunctionRef<void(uint32_t track, uint32_t name, PageNo base)> visit) const;
+  std::optional<uint32_t> NameOf(const Allocations::Allocation* allocation) const;
   std::optional<uint32_t> Find(uint32_t track, PageNo page, uint32_t first, uint32_t end) const;
   uint32_t NextGap(uint32_t track) const;
   bool IsActive(const Cursor& cursor) const;
@@ -115,6 +118,7 @@ class TapePlayer final : public Policy {
   const TapeGaps gaps_;
   const Tape tape_;
   const TapeIndex index_;
+  Aliases aliases_;
   const Allocations& allocations_;
   const Residency& residency_;
   size_t local_pages_;

@@ -44,7 +44,7 @@ bool TapePlayer::RanksVictims() const {
 void TapePlayer::ForEachTrackIn(PageNo chunk,
                                 absl::FunctionRef<void(uint32_t, uint32_t, PageNo)> visit) const {
   allocations_.ForEachIn(PageRange::ChunkOf(chunk), [&](const Allocations::Allocation& allocation) {
-    const std::optional<uint32_t> name = index_.NameIndex(allocation.name);
+    const std::optional<uint32_t> name = NameOf(&allocation);
     for (uint32_t track = 0; name && track < cursors_.size(); ++track) {
       if (IsActive(cursors_[track])) visit(track, *name, allocation.base);
     }
