@@ -86,6 +86,11 @@ class Run final : public Residency {
     return misses;
   }
 
+  void EvictAll() {
+    local_.clear();
+    markers_.clear();
+  }
+
   bool IsLocal(const Tape::Entry& entry) const { return local_.contains(kBase + entry.offset); }
   const TapePlayer& player() const { return player_; }
   size_t local_pages() const { return local_.size(); }
@@ -324,6 +329,16 @@ TEST_CASE("one page out of turn does not move the player on") {
   CHECK(run.Play(next.subspan(10, 1)) == 1);
   CHECK(run.local_pages() == fetched + 1);
   CHECK(run.Play(std::span(walk).subspan(1000)) == 0);
+}
+
+TEST_CASE("the player steps back to a thread that it has overtaken") {
+  const Tape::Track walk = Shuffled(1, 5000);
+  Tape tape = TapeOf({walk});
+  tape.window_pages = 2048;
+  Run run(tape);
+  run.Play(std::span(walk).first(2000));
+  run.EvictAll();
+  CHECK(run.Play(std::span(walk).subspan(1000)) < 20);
 }
 
 TEST_CASE("joining strides keeps every page and their order") {

@@ -16,6 +16,7 @@ constexpr uint32_t kLongestScan = 16384;  // Bounds the time that one access tak
 constexpr uint32_t kMatchesToJoin = 3;
 // It takes more to go back, or to leave a place that still fits: some come about by chance.
 constexpr uint32_t kMatchesToLeap = 6;
+constexpr uint32_t kMissesToStepBack = 12;
 constexpr uint32_t kStrikesToLeave = 64;
 constexpr int kMistakesToLeave = 6;
 // A key stands for at least a chunk's worth of single pages.
@@ -276,6 +277,15 @@ bool TapePlayer::Believe(Cursor& cursor, uint32_t entry, bool asked) {
   return false;
 }
 
+// Misses that follow the track, but behind the cursor, show that a key was touched too early.
+void TapePlayer::StepBack(Cursor& cursor, uint32_t entry) {
+  const uint32_t last = std::exchange(cursor.last_behind, entry);
+  cursor.misses_behind = entry >= last && entry - last <= kSlack ? cursor.misses_behind + 1 : 1;
+  if (cursor.misses_behind < kMissesToStepBack) return;
+  cursor.at = entry;
+  cursor.asked.Truncate(0);
+}
+
 void TapePlayer::MoveTo(uint32_t track, uint32_t entry, const Access& access, PrefetchList& out) {
   Cursor& cursor = cursors_[track];
   const Tape::Track& entries = tape_.tracks[track];
@@ -290,6 +300,7 @@ void TapePlayer::MoveTo(uint32_t track, uint32_t entry, const Access& access, Pr
   }
   if (missed && entry < cursor.at && entries[entry].stride != 1)
     strides_linger_until_ = clock_ + 4 * kLongestSilence;
+  if (missed && entry < cursor.at && !entries[entry].dense()) StepBack(cursor, entry);
   const size_t outstanding = cursor.asked.size();
   Unask(cursor, [&](const Asked& it) { return it.pages.Contains(access.page); });
   if (entry < cursor.at || !Believe(cursor, entry, cursor.asked.size() < outstanding)) return;
@@ -298,6 +309,7 @@ void TapePlayer::MoveTo(uint32_t track, uint32_t entry, const Access& access, Pr
     if (guess.thread == access.thread && !missed) guess = {};
   }
   cursor.at = entry;
+  cursor.misses_behind = 0;
   if (!missed) {
     ++cursor.keys_hit;
     credit_ = std::min(credit_ + kCreditForKey, kMostCredit);

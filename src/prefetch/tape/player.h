@@ -59,9 +59,11 @@ class TapePlayer final : public Policy {
     Trail recent{kChunkPages};  // The entries that may still be in use.
     // The same for single pages, which a recording keeps for longer than the chunks between them.
     Trail lingering{kChunkPages / 8};
-    uint32_t floor = 0;     // The last gap that was entered. No thread rejoins before it.
-    uint32_t strikes = 0;   // Unexplained accesses in a row.
-    uint64_t keys_hit = 0;  // Since the thread came onto the track.
+    uint32_t floor = 0;          // The last gap that was entered. No thread rejoins before it.
+    uint32_t strikes = 0;        // Unexplained accesses in a row.
+    uint64_t keys_hit = 0;       // Since the thread came onto the track.
+    uint32_t misses_behind = 0;  // In a row along the track, up to `last_behind`.
+    uint32_t last_behind = 0;
     uint64_t last_seen = 0;
     bool stale = false;               // Something that was looked at may have left.
     std::optional<uint32_t> doubted;  // Where the last access put it, too far on to be believed.
@@ -95,6 +97,7 @@ class TapePlayer final : public Policy {
   bool Strengthen(Guess& guess, uint32_t entry);
   bool Rejoin(const Access& access, PrefetchList& out);
   static bool Believe(Cursor& cursor, uint32_t entry, bool asked);
+  static void StepBack(Cursor& cursor, uint32_t entry);
   void MoveTo(uint32_t track, uint32_t entry, const Access& access, PrefetchList& out);
   void LookAhead(uint32_t track, PageNo current, PrefetchList& out);
   void Squeeze();
