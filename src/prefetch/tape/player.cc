@@ -314,15 +314,22 @@ void TapePlayer::MoveTo(uint32_t track, uint32_t entry, const Access& access, Pr
     ++cursor.keys_hit;
     credit_ = std::min(credit_ + kCreditForKey, kMostCredit);
   }
-  const uint64_t window = tape_.WindowAt(entries[entry]);
-  cursor.recent.MoveTo(entries, entry, window);
-  lingering_pages_ = std::max(window, std::min(lingering_pages_ + kRegrowth, local_pages_ * 7 / 8));
-  cursor.lingering.MoveTo(entries, entry, lingering_pages_);
+  lingering_pages_ = std::min(lingering_pages_ + kRegrowth, local_pages_ * 7 / 8);
+  MoveTrails(track);
   Unask(cursor, [&](const Asked& it) { return it.entry < entry; });
   // After a miss, what was local when it was looked at may have left since.
   if (std::exchange(cursor.stale, false) || missed || cursor.scanned < entry)
     cursor.scanned = entry;
   LookAhead(track, access.page, out);
+}
+
+void TapePlayer::MoveTrails(uint32_t track) {
+  Cursor& cursor = cursors_[track];
+  const Tape::Track& entries = tape_.tracks[track];
+  const uint64_t window = tape_.WindowAt(entries[cursor.at]);
+  lingering_pages_ = std::max(window, lingering_pages_);
+  cursor.recent.MoveTo(entries, cursor.at, window);
+  cursor.lingering.MoveTo(entries, cursor.at, lingering_pages_);
 }
 
 void TapePlayer::Unask(Cursor& cursor, absl::FunctionRef<bool(const Asked&)> select) {

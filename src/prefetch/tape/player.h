@@ -99,6 +99,7 @@ class TapePlayer final : public Policy {
   static bool Believe(Cursor& cursor, uint32_t entry, bool asked);
   static void StepBack(Cursor& cursor, uint32_t entry);
   void MoveTo(uint32_t track, uint32_t entry, const Access& access, PrefetchList& out);
+  void MoveTrails(uint32_t track);
   void LookAhead(uint32_t track, PageNo current, PrefetchList& out);
   void Squeeze();
   static void Unask(Cursor& cursor, absl::FunctionRef<bool(const Asked&)> select);

@@ -16,8 +16,10 @@ constexpr uint64_t kNeverNeeded = uint64_t{4} << 32;
 
 void TapePlayer::OnVictim(PageNo chunk, uint64_t rank) {
   if (rank >= kUnknown) return;
-  if (NeedsPartOf(chunk)) lingering_pages_ -= lingering_pages_ / 16;
-  for (Cursor& cursor : cursors_) {
+  if (NeedsPartOf(chunk) || AgeOfMistake(chunk)) lingering_pages_ -= lingering_pages_ / 16;
+  for (uint32_t track = 0; track < cursors_.size(); ++track) {
+    Cursor& cursor = cursors_[track];
+    if (IsActive(cursor)) MoveTrails(track);
     const size_t outstanding = cursor.asked.size();
     Unask(cursor, [&](const Asked& it) { return it.pages.first.chunk_start() == chunk; });
     if (cursor.asked.size() < outstanding) Squeeze();
@@ -58,7 +60,9 @@ uint64_t TapePlayer::Rank(PageNo chunk) const {
     named = true;
     rank = std::min(rank, RankIn(track, name, chunk - base));
   });
-  if (const std::optional<uint32_t> age = AgeOfMistake(chunk)) return std::min(rank, kInUse + *age);
+  // The thread cannot get on without what it has only just missed.
+  if (const std::optional<uint32_t> age = AgeOfMistake(chunk))
+    return *age == 0 ? 0 : std::min(rank, kInUse + *age);
   const bool trusted = named && std::ranges::find(surprises_, chunk) == surprises_.end();
   return trusted ? rank : std::min(rank, kUnknown);
 }
