@@ -210,6 +210,7 @@ bool FaultHandler::HasRoomFor(const Chunk& chunk, size_t pages) const {
 
 void FaultHandler::Report(Pending& pending, const Chunk& chunk, Access::Kind kind) {
   if (std::exchange(pending.reported, true)) return;
+  if (pending.fault.page == pager_.awaited.load(std::memory_order_relaxed)) return;
   prefetches_.Clear();
   if (const size_t line = pager_.ledger.SectionOf(chunk).spec.line_bytes / kPageSize;
       line > 1 && kind == Access::Kind::kMiss) {

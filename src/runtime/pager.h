@@ -139,6 +139,8 @@ class Pager {
   Duration page_time = kForever;
   // Following pointers is worth its cost while this is positive. For any thread.
   std::atomic<int> follow_credit = 0;
+  // The page that a compiled loop last waited for out of turn. It would mislead the policy.
+  std::atomic<PageNo> awaited;
 
   bool can_move = false;
   // Faults are served, above the budget if need be, but nothing leaves and nothing is prefetched.

@@ -23,6 +23,18 @@ Hint::Kind KindFor(const farmem_cc_access& access) {
                                                    : Hint::Kind::kPrefetch;
 }
 
+// Pages come in the order asked. A loop that has caught up with them would fault on every few, so
+// it waits once, for the last of its batch. Unlike a load, this cannot raise SIGSEGV.
+void AwaitIfComing(uintptr_t address) {
+  const PageNo page(address / kPageSize);
+  Pager& pager = Process::UnguardedPager();
+  const Chunk* const chunk = pager.ledger.table.Peek(page);
+  const size_t i = page.index_in_chunk();
+  if (chunk == nullptr || chunk->resident[i] || !chunk->stored[i]) return;
+  pager.awaited.store(page, std::memory_order_relaxed);
+  raw::Advise(PageRange::Of(page, 1), MADV_POPULATE_READ);
+}
+
 }  // namespace
 
 bool SuitsStore(Column column, size_t field_bytes) {
@@ -221,11 +233,14 @@ uint64_t LoopRun::HintPages() {
     credit_ = std::max(credit_, kCreditOnTrust);
   if (credit_ <= 0) return rest_ = std::min(2 * rest_, kLongestRest);
 
-  const double most_pages = std::min(512.0, static_cast<double>(LocalBytes()) / kPageSize / 16);
-  const auto each = static_cast<double>(pages_each_);
-  const uint64_t batch = std::max<size_t>(kPagesInBatch / pages_each_, 1);
-  const uint64_t ahead =
-      batch + static_cast<uint64_t>(std::min(IterationsAhead(), most_pages / each));
+  const size_t most_pages = std::min<size_t>(512, LocalBytes() / kPageSize / 16);
+  // Strides alone have no indices to compute, and long batches cost the store less.
+  const bool strides = shape_->targets == 0;
+  const uint64_t batch =
+      std::max<size_t>((strides ? most_pages / 3 : kPagesInBatch) / pages_each_, 1);
+  const uint64_t most = most_pages / pages_each_;
+  const auto lead = static_cast<uint64_t>(std::min(IterationsAhead(), static_cast<double>(most)));
+  const uint64_t ahead = batch + std::max(lead, strides ? batch : 0);
   from = looked_ = std::max(looked_, done_);
   const uint64_t goal = std::max(from, std::min(done_ + ahead, trips_));
   to = looked_ = std::min(goal, from + FARMEM_CC_MOST_WANTED / pages_each_);
@@ -260,6 +275,8 @@ uint64_t LoopRun::Step() {
     streams[i].at = AddressAt(i, done_);
     streams[i].step = streams[i].stride;
     if (tracks_[i].way == Way::kGather) Gather(i);
+    if (tracks_[i].way == Way::kPages && credit_ > 0 && batch_ > 1)
+      AwaitIfComing(AddressAt(i, done_ + batch_ - 1));
   }
   return batch_;
 }
