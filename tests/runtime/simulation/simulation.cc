@@ -18,7 +18,7 @@ Simulation::Simulation(uint64_t seed, bool trace, Tally& tally)
       tally_(tally),
       setup_{seed % 3 == 0 ? Mover::Path::kCopyOnly : Mover::Path::kBest,
              chance_.Among<size_t>({8, 8, 9, 12}) * kChunkPages,
-             chance_.Among({"auto", "auto", "auto", "auto", "trend", "stride"})} {
+             chance_.Among({"auto", "auto", "auto", "auto", "trend", "stride"}), seed % 4 == 2} {
   if (chance_.OneIn(3)) worst_weather_.read_failure = chance_.Among<size_t>({10, 100});
   if (chance_.OneIn(3)) worst_weather_.write_failure = chance_.Among<size_t>({1, 5, 50});
   if (chance_.OneIn(4)) worst_weather_.slabs = chance_.Below(3);

@@ -8,6 +8,7 @@
 #include "runtime/fault_handler.h"
 #include "runtime/prefetcher.h"
 #include "runtime/reclaimer.h"
+#include "wild_tape.h"
 
 namespace farmem::simulation {
 
@@ -17,13 +18,14 @@ class Workers {
     Mover::Path path;
     size_t local_pages;
     const char* prefetch;
+    bool with_tape;
   };
 
   Workers(Pager& pager, Store& store, Chance& chance, const Setup& setup)
       : pager_(pager),
         chance_(chance),
         mover_(Mover::Open(setup.path).value()),
-        policy_(MakePolicy(setup.prefetch, setup.local_pages).value()),
+        policy_(PolicyFor(setup, chance)),
         demand_(store.OpenQueue(Lane::kDemand).value()),
         prefetch_(store.OpenQueue(Lane::kPrefetch).value()),
         write_back_(store.OpenQueue(Lane::kWriteBack).value()),
@@ -62,6 +64,12 @@ class Workers {
 
  private:
   static constexpr size_t kStepsForBackstop = 8;
+
+  static std::unique_ptr<Policy> PolicyFor(const Setup& setup, Chance& chance) {
+    std::unique_ptr<Policy> online = MakePolicy(setup.prefetch, setup.local_pages).value();
+    if (!setup.with_tape) return online;
+    return std::make_unique<WildTape>(chance, std::move(online));
+  }
 
   const std::string name_ = "the fake store";
   Pager& pager_;
