@@ -45,6 +45,8 @@ class TapePlayer final : public Policy {
   static constexpr size_t kMostAsked = PrefetchList::kCapacity - 16;
   // An access this many entries beyond those looked at still counts as being on the tape.
   static constexpr uint32_t kSlack = 48;
+  static constexpr uint32_t kHorizon = 512;  // Entries further on count as distant.
+  static constexpr uint32_t kStrikesToLeave = 64;
   static constexpr size_t kLongestSearch = 1024;  // Bounds the time that a look-up takes.
 
   struct Asked {
@@ -86,6 +88,7 @@ class TapePlayer final : public Policy {
     uint64_t last_seen = 0;
   };
 
+  // player_place.cc
   void Judge(const Access& access);
   bool IsStuck() const;
   void SetAside(uint32_t thread);
@@ -96,6 +99,8 @@ class TapePlayer final : public Policy {
   bool IsPassable(uint32_t track, uint32_t from, uint32_t to) const;
   bool Strengthen(Guess& guess, uint32_t entry);
   bool Rejoin(const Access& access, PrefetchList& out);
+
+  // player.cc
   static bool Believe(Cursor& cursor, uint32_t entry, bool asked);
   static void StepBack(Cursor& cursor, uint32_t entry);
   void MoveTo(uint32_t track, uint32_t entry, const Access& access, PrefetchList& out);
