@@ -142,11 +142,19 @@ TEST_CASE("the writer makes many single pages of a chunk one dense entry, where 
   }
 }
 
+TEST_CASE("the writer finds the dense chunks of a dozen interleaved streams") {
+  std::vector<TraceEvent> events;
+  events.reserve(12 * kChunkPages);
+  for (int32_t i = 0; i < 12 * 512; ++i) events.push_back({1, kBig, i % 12 * 1024 + i / 12, 1});
+  const Tape tape = Read(Record(events)).value();
+  CHECK(std::ranges::all_of(tape.tracks.at(0), &Tape::Entry::dense));
+}
+
 TEST_CASE("a dense stretch does not swallow its chunk's pages for ever") {
   std::vector<TraceEvent> events;
   events.reserve(5000);
   for (int32_t i = 0; i < 5000; ++i) events.push_back({1, kBig, 1024 + i * 37 % 512, 1});
-  CHECK(EntriesOf(Read(Record(events)).value().tracks.at(0)) == Entries(5, {0, 1024, 512}));
+  CHECK(EntriesOf(Read(Record(events)).value().tracks.at(0)) == Entries(4, {0, 1024, 512}));
 }
 
 TEST_CASE("a dense entry absorbs the single pages of its own thread only") {

@@ -12,7 +12,8 @@ namespace {
 
 using tape_format::Tag;
 
-constexpr size_t kHeldBack = 1024;
+// Enough to see that the chunks of sixteen interleaved streams are dense.
+constexpr size_t kHeldBack = 16 * kDensePages;
 
 bool Within(const TraceEvent& part, const TraceEvent& whole) {
   return part.thread == whole.thread && part.name == whole.name && part.offset >= whole.offset &&
