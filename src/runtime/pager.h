@@ -139,7 +139,7 @@ class Pager {
   Duration page_time = kForever;
   // Following pointers is worth its cost while this is positive. For any thread.
   std::atomic<int> follow_credit = 0;
-  // The page that a compiled loop last waited for out of turn. It would mislead the policy.
+  // The page that a compiled loop is waiting for out of turn. It would mislead the policy.
   std::atomic<PageNo> awaited;
 
   bool can_move = false;

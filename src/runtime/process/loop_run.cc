@@ -33,6 +33,9 @@ void AwaitIfComing(uintptr_t address) {
   if (chunk == nullptr || chunk->resident[i] || !chunk->stored[i]) return;
   pager.awaited.store(page, std::memory_order_relaxed);
   raw::Advise(PageRange::Of(page, 1), MADV_POPULATE_READ);
+  // Later faults there are the program's own. Another thread may have taken the slot since.
+  PageNo ours = page;
+  pager.awaited.compare_exchange_strong(ours, PageNo(), std::memory_order_relaxed);
 }
 
 }  // namespace
