@@ -20,7 +20,7 @@ class Peer {
   virtual bool Read(Pieces& pieces) = 0;              // For pages.
 
   // All pieces after the first may be lent to the kernel, so they must not change until the client
-  // has received them. That holds for the pages of a read. May raise SIGPIPE.
+  // has received them. That holds for the pages of a read.
   virtual bool Write(Pieces& pieces) = 0;
 };
 

@@ -6,6 +6,7 @@
 
 #include <atomic>
 #include <cerrno>
+#include <csignal>
 #include <cstring>
 
 namespace farmem::memserver {
@@ -88,6 +89,11 @@ bool SocketPeer::OpenPipe() {
   Fd out(ends[0]);
   Fd in(ends[1]);
   if (fcntl(in.get(), F_SETPIPE_SZ, int{kMiB}) < 0) return false;
+  // splice() has no MSG_NOSIGNAL, and a client may leave at any moment.
+  sigset_t broken_pipe;
+  sigemptyset(&broken_pipe);
+  sigaddset(&broken_pipe, SIGPIPE);
+  pthread_sigmask(SIG_BLOCK, &broken_pipe, nullptr);
   pipe_out_ = std::move(out);
   pipe_in_ = std::move(in);
   return true;

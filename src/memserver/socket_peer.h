@@ -8,7 +8,7 @@
 
 namespace farmem::memserver {
 
-// A client on a blocking socket.
+// A client on a blocking socket. One thread uses it, and may be left with SIGPIPE blocked.
 class SocketPeer final : public Peer {
  public:
   explicit SocketPeer(int socket) : socket_(socket) {}

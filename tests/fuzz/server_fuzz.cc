@@ -2,7 +2,6 @@
 
 #include <spdlog/spdlog.h>
 
-#include <csignal>
 #include <thread>
 
 #include "memserver/server.h"
@@ -75,7 +74,6 @@ void Fuzz(uint8_t choice, std::span<const uint8_t> input) {
 
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   spdlog::set_level(spdlog::level::off);
-  std::signal(SIGPIPE, SIG_IGN);
   if (size > 0) farmem::memserver::Fuzz(data[0], {data + 1, size - 1});
   return 0;
 }
