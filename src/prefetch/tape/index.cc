@@ -1,20 +1,33 @@
 #include "prefetch/tape/index.h"
 
+#include <tuple>
+
 namespace farmem {
 
-TapeIndex::TapeIndex(const Tape& tape) : first_uses_(tape.names.size()) {
+TapeIndex::TapeIndex(const Tape& tape)
+    : blocks_(tape.names.size()), first_uses_(tape.names.size()) {
   for (uint32_t i = 0; i < tape.names.size(); ++i) names_.emplace(tape.names[i], i);
-  size_t entries = 0;
-  for (const Tape::Track& track : tape.tracks) entries += track.size();
-  uses_.reserve(entries);
-  for (uint32_t track = 0; track < tape.tracks.size(); ++track) {
-    for (uint32_t i = 0; i < tape.tracks[track].size(); ++i) {
-      const Tape::Entry& entry = tape.tracks[track][i];
-      uses_.push_back({entry.name, BlockOf(entry.lowest()), track, i});
-      if (!first_uses_[entry.name]) first_uses_[entry.name].emplace(track, i);
-    }
+  size_t total = 0;
+  for (const Tape::Track& track : tape.tracks) total += track.size();
+  entries_.reserve(total);
+  for (uint32_t track = 0; track < tape.tracks.size(); ++track) Add(track, tape.tracks[track]);
+}
+
+void TapeIndex::Add(uint32_t track, const Tape::Track& entries) {
+  std::vector<std::tuple<uint32_t, uint64_t, uint32_t>> sorted;
+  sorted.reserve(entries.size());
+  for (uint32_t i = 0; i < entries.size(); ++i) {
+    sorted.emplace_back(entries[i].name, KeyOf(track, entries[i].lowest()), i);
+    if (!first_uses_[entries[i].name]) first_uses_[entries[i].name].emplace(track, i);
   }
-  std::ranges::sort(uses_, {}, &Use::Key);
+  std::ranges::sort(sorted);
+  for (const auto& [name, key, entry] : sorted) {
+    std::vector<Block>& blocks = blocks_[name];
+    if (blocks.empty() || blocks.back().key != key)
+      blocks.push_back({key, static_cast<uint32_t>(entries_.size()), 0});
+    ++blocks.back().count;
+    entries_.push_back(entry);
+  }
 }
 
 std::optional<uint32_t> TapeIndex::NameIndex(AllocationName name) const {

@@ -1,7 +1,6 @@
 #pragma once
 
 #include <span>
-#include <tuple>
 
 #include "prefetch/tape/tape.h"
 
@@ -10,16 +9,6 @@ namespace farmem {
 // Finds the entries of a tape that lie near a page. Only the constructor allocates.
 class TapeIndex {
  public:
-  // Entries are filed under the block, of a chunk's length, in which they start.
-  struct Use {
-    uint32_t name;
-    uint32_t block;
-    uint32_t track;
-    uint32_t entry;
-
-    auto Key() const { return std::tuple(name, block, track, entry); }
-  };
-
   explicit TapeIndex(const Tape& tape);
 
   std::optional<uint32_t> NameIndex(AllocationName name) const;
@@ -29,26 +18,36 @@ class TapeIndex {
     return first_uses_[name] == std::pair(track, entry);
   }
 
-  // Visits, block by block and in the track's order, all the uses of entries that may start between
-  // the two offsets.
+  // Visits, block by block and in the track's order, all the entries that may start between the two
+  // offsets. The reclaimer does this for dozens of chunks for each that it evicts.
   template <typename Visit>
   void ForEachBlock(uint32_t name, int64_t first, int64_t last, uint32_t track, Visit visit) const {
-    for (uint32_t block = BlockOf(first); block <= BlockOf(last); ++block) {
-      const auto from = [&](uint32_t its_track) {
-        return std::ranges::lower_bound(uses_, Use{name, block, its_track, 0}.Key(), {}, &Use::Key);
-      };
-      visit(std::span(from(track), from(track + 1)));
-    }
+    const std::vector<Block>& blocks = blocks_[name];
+    auto block = std::ranges::lower_bound(blocks, KeyOf(track, first), {}, &Block::key);
+    for (const uint64_t end = KeyOf(track, last); block != blocks.end() && block->key <= end;
+         ++block)
+      visit(std::span(entries_).subspan(block->first, block->count));
   }
 
  private:
-  static uint32_t BlockOf(int64_t offset) {
-    return static_cast<uint32_t>(std::max<int64_t>(offset + int64_t{kChunkPages}, 0) /
-                                 int64_t{kChunkPages});
+  // The entries of one track that start within one chunk's length of an allocation.
+  struct Block {
+    uint64_t key;
+    uint32_t first;  // In `entries_`.
+    uint32_t count;
+  };
+
+  static uint64_t KeyOf(uint32_t track, int64_t offset) {
+    const auto from_start =
+        static_cast<uint64_t>(std::max<int64_t>(offset + int64_t{kChunkPages}, 0));
+    return uint64_t{track} << 32 | std::min<uint64_t>(from_start / kChunkPages, UINT32_MAX);
   }
 
+  void Add(uint32_t track, const Tape::Track& entries);
+
   std::map<AllocationName, uint32_t> names_;
-  std::vector<Use> uses_;
+  std::vector<std::vector<Block>> blocks_;  // By name, and sorted.
+  std::vector<uint32_t> entries_;
   std::vector<std::optional<std::pair<uint32_t, uint32_t>>> first_uses_;
 };
 

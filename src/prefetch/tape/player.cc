@@ -102,14 +102,13 @@ std::optional<uint32_t> TapePlayer::Find(uint32_t track, PageNo page, uint32_t f
   const int64_t chunk = page.chunk_start() - allocation->base;
   std::optional<uint32_t> found;
   index_.ForEachBlock(
-      *name, chunk - kChunk + 1, chunk + kChunk - 1, track, [&](std::span<const Use> uses) {
-        auto use = std::ranges::lower_bound(uses, first, {}, &Use::entry);
-        for (size_t i = 0; i < kLongestSearch && use != uses.end() && use->entry < end;
-             ++i, ++use) {
-          const Tape::Entry& entry = tape_.tracks[track][use->entry];
+      *name, chunk - kChunk + 1, chunk + kChunk - 1, track, [&](std::span<const uint32_t> uses) {
+        auto use = std::ranges::lower_bound(uses, first);
+        for (size_t i = 0; i < kLongestSearch && use != uses.end() && *use < end; ++i, ++use) {
+          const Tape::Entry& entry = tape_.tracks[track][*use];
           if (entry.dense() ? std::abs(entry.offset - chunk) < kChunk
                             : entry.At(allocation->base).Contains(page)) {
-            found = end = use->entry;
+            found = end = *use;
           }
         }
       });

@@ -40,7 +40,6 @@ class TapePlayer final : public Policy {
   uint64_t unexplained() const { return unexplained_; }
 
  private:
-  using Use = TapeIndex::Use;
   static constexpr int64_t kChunk = kChunkPages;
   static constexpr size_t kMostAsked = PrefetchList::kCapacity - 16;
   // An access this many entries beyond those looked at still counts as being on the tape.

@@ -88,22 +88,22 @@ PageSet TapePlayer::NeededIn(uint32_t track, uint32_t name, PageNo base, PageNo 
   std::optional<uint32_t> last_dense;
   uint32_t last_single = 0;
   index_.ForEachBlock(
-      name, offset - kChunk + 1, offset + kChunk - 1, track, [&](std::span<const Use> uses) {
-        auto use = std::ranges::lower_bound(uses, cursor.lingering.first(), {}, &Use::entry);
-        for (size_t i = 0; i < kLongestSearch && use != uses.end() && use->entry <= cursor.scanned;
+      name, offset - kChunk + 1, offset + kChunk - 1, track, [&](std::span<const uint32_t> uses) {
+        auto use = std::ranges::lower_bound(uses, cursor.lingering.first());
+        for (size_t i = 0; i < kLongestSearch && use != uses.end() && *use <= cursor.scanned;
              ++i, ++use) {
-          const Tape::Entry& entry = tape_.tracks[track][use->entry];
+          const Tape::Entry& entry = tape_.tracks[track][*use];
           if (entry.dense()) {
             if (std::abs(entry.offset - offset) < kChunk)
-              last_dense = std::max(last_dense.value_or(0), use->entry);
+              last_dense = std::max(last_dense.value_or(0), *use);
             continue;
           }
-          if (use->entry < cursor.at && !Lingers(entry)) continue;
+          if (*use < cursor.at && !Lingers(entry)) continue;
           const Prefetch pages = entry.At(base);
           for (size_t n = 0; n < pages.count; ++n) {
             if (pages.page(n).chunk_start() != chunk) continue;
             singles.Add(pages.page(n).index_in_chunk());
-            if (use->entry < cursor.at) last_single = std::max(last_single, use->entry);
+            if (*use < cursor.at) last_single = std::max(last_single, *use);
           }
         }
       });
@@ -114,32 +114,31 @@ PageSet TapePlayer::NeededIn(uint32_t track, uint32_t name, PageNo base, PageNo 
 
 uint64_t TapePlayer::RankIn(uint32_t track, uint32_t name, int64_t offset) const {
   const Cursor& cursor = cursors_[track];
-  const auto band = [&](const Use& use) {
-    return Lingers(tape_.tracks[track][use.entry]) ? kPagesInUse : kInUse;
+  const auto band = [&](uint32_t use) {
+    return Lingers(tape_.tracks[track][use]) ? kPagesInUse : kInUse;
   };
-  const auto may_overlap = [&](const Use& use) {
-    const Tape::Entry& entry = tape_.tracks[track][use.entry];
+  const auto may_overlap = [&](uint32_t use) {
+    const Tape::Entry& entry = tape_.tracks[track][use];
     return !entry.dense() || std::abs(entry.offset - offset) < kChunk;
   };
   uint64_t rank = kNeverNeeded;
   index_.ForEachBlock(
-      name, offset - kChunk + 1, offset + kChunk - 1, track, [&](std::span<const Use> uses) {
-        const auto next = std::ranges::lower_bound(uses, cursor.at, {}, &Use::entry);
+      name, offset - kChunk + 1, offset + kChunk - 1, track, [&](std::span<const uint32_t> uses) {
+        const auto next = std::ranges::lower_bound(uses, cursor.at);
         if (next != uses.end() && may_overlap(*next)) {
-          rank = std::min(rank, (next->entry <= cursor.scanned ? band(*next) : kNeededLater) +
-                                    (next->entry - cursor.at));
+          rank = std::min(
+              rank, (*next <= cursor.scanned ? band(*next) : kNeededLater) + (*next - cursor.at));
         }
         if (next == uses.begin() || !may_overlap(*std::prev(next))) return;
-        const Use& last = *std::prev(next);
-        const uint32_t age = cursor.at - last.entry;
+        const uint32_t last = *std::prev(next);
+        const uint32_t age = cursor.at - last;
         const uint32_t window = cursor.at - cursor.recent.first();
-        if (band(last) == kInUse && next != uses.end() &&
-            next->entry - last.entry <= window + window / 2) {
+        if (band(last) == kInUse && next != uses.end() && *next - last <= window + window / 2) {
           // What came straight back once it had left the window was probably in use all along.
           rank = std::min(rank, kInUse + age / 8);
         } else if (age <= window) {
           rank = std::min(rank, band(last) + age);
-        } else if (band(last) == kPagesInUse && last.entry >= cursor.lingering.first()) {
+        } else if (band(last) == kPagesInUse && last >= cursor.lingering.first()) {
           rank = std::min(rank, kInUse + age);
         }
       });
