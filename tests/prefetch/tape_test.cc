@@ -142,10 +142,12 @@ TEST_CASE("the writer makes many single pages of a chunk one dense entry, where 
   }
 }
 
-TEST_CASE("the writer finds the dense chunks of a dozen interleaved streams") {
+TEST_CASE("the writer finds the dense chunks of interleaved streams, to their last pages") {
+  const int32_t streams = GENERATE(range(2, 16));
   std::vector<TraceEvent> events;
-  events.reserve(12 * kChunkPages);
-  for (int32_t i = 0; i < 12 * 512; ++i) events.push_back({1, kBig, i % 12 * 1024 + i / 12, 1});
+  events.reserve(16 * kChunkPages);
+  for (int32_t i = 0; i < streams * 512; ++i)
+    events.push_back({1, kBig, i % streams * 1024 + i / streams, 1});
   const Tape tape = Read(Record(events)).value();
   CHECK(std::ranges::all_of(tape.tracks.at(0), &Tape::Entry::dense));
 }

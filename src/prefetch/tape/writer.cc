@@ -39,33 +39,46 @@ TapeWriter::TapeWriter(int descriptor, std::string_view program, size_t window_p
 void TapeWriter::Add(const TraceEvent& event) {
   // By events and not by entries, or each stretch that swallows pages would make the next likelier.
   ++events_;
-  for (; !recent_.empty() && events_ - recent_.front().since > kHeldBack; recent_.pop_front())
+  for (; !recent_.empty() && events_ - recent_.front().since > kHeldBack; recent_.pop_front()) {
     Emit(recent_.front());
+    if (recent_.front().last_page) emitted_.push_back(recent_.front());
+  }
+  while (!emitted_.empty() && events_ - emitted_.front().since > 2 * kHeldBack)
+    emitted_.pop_front();
 
-  if (event.scattered && event.pages < kChunkPages)
-    return recent_.push_back({event, false, window_, events_});
+  const bool single = event.pages < kChunkPages;
+  if (event.scattered && single) return recent_.push_back({event, std::nullopt, window_, events_});
 
   TraceEvent dense = event;
+  bool is_dense = !single;
+  std::optional<int32_t> last_page;
+  if (single) {
+    dense.offset -= event.offset % int32_t{kChunkPages};
+    dense.pages = kChunkPages;
+    last_page = event.offset;
+    const auto holds = [&](const Held& it) {
+      return it.last_page && it.offset == dense.offset && Within(event, it);
+    };
+    if (const auto held = std::ranges::find_if(recent_, holds); held != recent_.end()) {
+      held->last_page = last_page;
+      return;
+    }
+    // One of many streams takes long over a chunk. Its last pages may be too few to prove dense.
+    is_dense = std::ranges::any_of(emitted_, [&](const Held& it) {
+      return holds(it) && std::abs(event.offset - *it.last_page) <= kDenseStride;
+    });
+  }
+
   const auto is_part = [&](const TraceEvent& it) {
     return it.pages < kChunkPages && Within(it, dense);
   };
-  if (event.pages < kChunkPages) {
-    dense.offset -= event.offset % int32_t{kChunkPages};
-    dense.pages = kChunkPages;
-    if (std::ranges::any_of(recent_, [&](const Held& it) {
-          return it.offset == dense.offset && it.pages == kChunkPages && Within(event, it) &&
-                 it.promoted;
-        })) {
-      return;
-    }
-  }
-
   const auto first = std::ranges::find_if(recent_, is_part);
-  if (event.pages < kChunkPages ? std::count_if(first, recent_.end(), is_part) < kDensePages
-                                : first == recent_.end()) {
-    recent_.push_back({event, false, window_, events_});
+  if (!is_dense && std::count_if(first, recent_.end(), is_part) < kDensePages) {
+    recent_.push_back({event, std::nullopt, window_, events_});
+  } else if (first == recent_.end()) {
+    recent_.push_back({dense, last_page, window_, events_});
   } else {
-    *first = {dense, event.pages < kChunkPages, first->window, first->since};
+    *first = {dense, last_page, first->window, first->since};
     std::erase_if(recent_, is_part);
   }
 }

@@ -43,7 +43,8 @@ class TapeWriter {
   void Write(const void* bytes, size_t count);
 
   struct Held : TraceEvent {
-    bool promoted;  // To a dense stretch, here and not by the tracer.
+    // If it became a dense stretch here, and not in the tracer: the last page that it took in.
+    std::optional<int32_t> last_page;
     size_t window;
     uint64_t since;  // By `events_`.
   };
@@ -57,7 +58,8 @@ class TapeWriter {
   int descriptor_;
   std::shared_ptr<ZSTD_CCtx_s> zstd_;
   std::vector<uint8_t> plain_;
-  std::deque<Held> recent_;  // Held back, since they may turn out to be part of a dense stretch.
+  std::deque<Held> recent_;   // Held back, since they may turn out to be part of a dense stretch.
+  std::deque<Held> emitted_;  // Those with a last page that were emitted lately.
   std::map<AllocationName, Named> names_;
   std::map<uint32_t, size_t> tracks_;  // By thread.
   std::optional<size_t> track_;
