@@ -111,7 +111,7 @@ bool FaultHandler::Start(Pending& pending, PageSet& zeros) {
   if (WaitForPrefetcher(pending, chunk)) return false;
   if (!loader_.has_room_for_page() || !HasRoomFor(chunk, 1)) return Park();
   chunk.wanted.Add(i);
-  chunk.granule.OnMiss(i);
+  chunk.granule.OnMiss(i, chunk.resident);
   pager_.follow_credit.store(Chaser::kCredit, std::memory_order_relaxed);
   loader_.StartPage(chunk, i, ShouldProtect(fault, chunk), false);
   pending.alone = true;
@@ -168,7 +168,7 @@ bool FaultHandler::StartZero(Pending& pending, Chunk& chunk, PageSet& zeros) {
     }
   }
 
-  if (pending.tries == 0) chunk.granule.OnMiss(i);
+  if (pending.tries == 0) chunk.granule.OnMiss(i, chunk.resident);
   const bool sequential = i > 0 && chunk.resident[i - 1] && chunk.granule.may_be_whole() && !sparse;
   if (sequential && may_be_whole && pending.tries == 0 &&
       ++chunk.zero_faults == kZeroFaultsForChunk) {

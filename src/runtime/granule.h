@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <utility>
 
 #include "base/page_set.h"
@@ -38,11 +39,16 @@ class Granule {
   }
 
   // The trial ends if the chunk is used densely after all, or its small pages thrash too.
-  void OnMiss(size_t index) {
+  void OnMiss(size_t index, const PageSet& resident) {
     if (may_be_whole()) return;
-    in_order_ = static_cast<uint8_t>(
-        index == last_miss_ + 1U || index + 1 == last_miss_ ? in_order_ + 1 : 0);
-    last_miss_ = static_cast<uint16_t>(index);
+    const size_t last = std::exchange(last_miss_, static_cast<uint16_t>(index));
+    const PageSet::Run between{std::min(index, last) + 1, std::max(index, last)};
+    // A sweep passes unseen over what the scatter left behind.
+    if (between.first == between.end) {
+      ++in_order_;
+    } else if (index == last || !(PageSet::Of(between) - resident).empty()) {
+      in_order_ = 0;
+    }
     const bool thrashing = ++misses_ > 4 * kChunkPages;
     if (in_order_ < kDenseRun && !thrashing) return;
     *this = {};

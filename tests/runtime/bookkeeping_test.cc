@@ -170,6 +170,21 @@ TEST_CASE("a chunk fills up from when its small pages are all rewritten, until t
   CHECK_FALSE(granule.fills_up());
 }
 
+TEST_CASE("a sweep makes a scattered chunk whole again, though some of its pages are resident") {
+  Granule granule{};
+  for (int round = 0; round < 3; ++round)
+    granule.OnEviction(PageSet::All(), PageSet::Of({0, 100}), {});
+  REQUIRE_FALSE(granule.may_be_whole());
+  // The same misses are a scatter if the pages between them were not there to be used.
+  const bool sweep = GENERATE(true, false);
+  PageSet resident;
+  for (size_t i = 0; i < 100; ++i) {
+    if (i % 4 != 0) granule.OnMiss(i, resident);
+    if (i % 4 != 0 || sweep) resident.Add(i);
+  }
+  CHECK(granule.may_be_whole() == sweep);
+}
+
 TEST_CASE("digests") {
   using Instructions = Digester::Instructions;
   const Digester digester;
