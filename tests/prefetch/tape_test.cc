@@ -159,6 +159,11 @@ TEST_CASE("a dense stretch does not swallow its chunk's pages for ever") {
   CHECK(EntriesOf(Read(Record(events)).value().tracks.at(0)) == Entries(4, {0, 1024, 512}));
 }
 
+TEST_CASE("a sweep that follows a scatter does not take the place of its pages") {
+  const Tape tape = Read(Record({{1, kBig, 600, 1, true}, {1, kBig, 512, 512}})).value();
+  CHECK(EntriesOf(tape.tracks.at(0)) == Entries{{0, 600, 1}, {0, 512, 512}});
+}
+
 TEST_CASE("a dense entry absorbs the single pages of its own thread only") {
   const Tape tape =
       Read(Record({{1, kBig, 600, 1}, {2, kBig, 601, 1}, {1, kBig, 507, 512}})).value();

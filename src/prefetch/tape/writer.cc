@@ -65,12 +65,12 @@ void TapeWriter::Add(const TraceEvent& event) {
     }
     // One of many streams takes long over a chunk. Its last pages may be too few to prove dense.
     is_dense = std::ranges::any_of(emitted_, [&](const Held& it) {
-      return holds(it) && std::abs(event.offset - *it.last_page) <= kDenseStride;
+      return holds(it) && std::abs(event.offset - *it.last_page) == 1;
     });
   }
 
   const auto is_part = [&](const TraceEvent& it) {
-    return it.pages < kChunkPages && Within(it, dense);
+    return it.pages < kChunkPages && !it.scattered && Within(it, dense);
   };
   const auto first = std::ranges::find_if(recent_, is_part);
   if (!is_dense && std::count_if(first, recent_.end(), is_part) < kDensePages) {
