@@ -341,6 +341,18 @@ TEST_CASE("the player steps back to a thread that it has overtaken") {
   CHECK(run.Play(std::span(walk).subspan(1000)) < 20);
 }
 
+TEST_CASE("one miss brings back a chunk's single pages that left while they were in use") {
+  const Tape::Track walk = Shuffled(1, 2000, 0, 8 * kChunkPages);
+  Run run(TapeOf({walk}));
+  run.Play(std::span(walk).first(1000));
+  run.EvictAll();
+  // These are further back than the window, and in no order, so the player cannot step back.
+  Tape::Track again(walk.begin() + 100, walk.begin() + 700);
+  std::shuffle(again.begin(), again.end(), std::mt19937(2));
+  CHECK(run.Play(again) <= 9);  // The array lies across nine chunks.
+  CHECK(run.local_pages() < 1500);
+}
+
 TEST_CASE("joining strides keeps every page and their order") {
   std::mt19937 random(GENERATE(1U, 2U, 3U));
   Tape::Track track;

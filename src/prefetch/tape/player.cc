@@ -94,8 +94,8 @@ std::optional<uint32_t> TapePlayer::NameOf(const Allocations::Allocation* alloca
 }
 
 // The first entry from `first` up to `end` that holds the page.
-std::optional<uint32_t> TapePlayer::Find(uint32_t track, PageNo page, uint32_t first,
-                                         uint32_t end) const {
+std::optional<uint32_t> TapePlayer::Find(uint32_t track, PageNo page, uint32_t first, uint32_t end,
+                                         Among among) const {
   const Allocations::Allocation* const allocation = allocations_.Holding(page);
   const std::optional<uint32_t> name = NameOf(allocation);
   if (!name) return std::nullopt;
@@ -106,7 +106,7 @@ std::optional<uint32_t> TapePlayer::Find(uint32_t track, PageNo page, uint32_t f
         auto use = std::ranges::lower_bound(uses, first);
         for (size_t i = 0; i < kLongestSearch && use != uses.end() && *use < end; ++i, ++use) {
           const Tape::Entry& entry = tape_.tracks[track][*use];
-          if (entry.dense() ? std::abs(entry.offset - chunk) < kChunk
+          if (entry.dense() ? among == Among::kAll && std::abs(entry.offset - chunk) < kChunk
                             : entry.At(allocation->base).Contains(page)) {
             found = end = *use;
           }
@@ -145,11 +145,13 @@ void TapePlayer::MoveTo(uint32_t track, uint32_t entry, const Access& access, Pr
   if (entries[entry].dense() && CountMissing(WholeChunk(access.page)) > 0 &&
       (entry >= cursor.at || !NeedsPartOf(access.page.chunk_start()))) {
     out.Add(WholeChunk(access.page));
-    mistakes_[mistake_count_++ % mistakes_.size()] = {access.page.chunk_start(), track, cursor.at};
+    const Mistake mistake{access.page.chunk_start(), track, cursor.at};
+    // First touches go on until the chunk is filled, and do not show that it has left again.
+    if (missed || std::ranges::count(mistakes_, mistake) == 0)
+      mistakes_[mistake_count_++ % mistakes_.size()] = mistake;
     if (entry < cursor.at) Squeeze();
   }
-  if (missed && entry < cursor.at && entries[entry].stride != 1)
-    strides_linger_until_ = clock_ + 4 * kLongestSilence;
+  if (missed && entry < cursor.at) Refill(track, access.page, out);
   if (missed && entry < cursor.at && !entries[entry].dense()) StepBack(cursor, entry);
   const size_t outstanding = cursor.asked.size();
   Unask(cursor, [&](const Asked& it) { return it.pages.Contains(access.page); });
@@ -171,6 +173,23 @@ void TapePlayer::MoveTo(uint32_t track, uint32_t entry, const Access& access, Pr
   if (std::exchange(cursor.stale, false) || missed || cursor.scanned < entry)
     cursor.scanned = entry;
   LookAhead(track, access.page, out);
+}
+
+// A miss on a single page that the recording still held shows that the chunk's other such pages
+// left too early as well. The tape will not name them again.
+void TapePlayer::Refill(uint32_t track, PageNo page, PrefetchList& out) {
+  const Cursor& cursor = cursors_[track];
+  const std::optional<uint32_t> entry =
+      Find(track, page, cursor.lingering.first(), cursor.at, Among::kSinglePages);
+  if (!entry) return;
+  if (tape_.tracks[track][*entry].stride != 1) strides_linger_until_ = clock_ + 4 * kLongestSilence;
+  const PageNo chunk = page.chunk_start();
+  const PageSet needed = Needed(chunk);
+  if (needed.full()) return;
+  residency_.Missing(chunk, needed - PageSet::Only(page.index_in_chunk()))
+      .ForEachRun([&](PageSet::Run run) {
+        out.Add({chunk + run.first, 1, static_cast<uint32_t>(run.pages()), std::nullopt});
+      });
 }
 
 void TapePlayer::MoveTrails(uint32_t track) {

@@ -48,6 +48,8 @@ class TapePlayer final : public Policy {
   static constexpr uint32_t kStrikesToLeave = 64;
   static constexpr size_t kLongestSearch = 1024;  // Bounds the time that a look-up takes.
 
+  enum class Among { kAll, kSinglePages };
+
   struct Asked {
     uint32_t entry;
     uint32_t cost;
@@ -103,6 +105,7 @@ class TapePlayer final : public Policy {
   static bool Believe(Cursor& cursor, uint32_t entry, bool asked);
   static void StepBack(Cursor& cursor, uint32_t entry);
   void MoveTo(uint32_t track, uint32_t entry, const Access& access, PrefetchList& out);
+  void Refill(uint32_t track, PageNo page, PrefetchList& out);
   void MoveTrails(uint32_t track);
   void LookAhead(uint32_t track, PageNo current, PrefetchList& out);
   void Squeeze();
@@ -115,7 +118,8 @@ class TapePlayer final : public Policy {
       PageNo chunk,
       absl::FunctionRef<void(uint32_t track, uint32_t name, PageNo base)> visit) const;
   std::optional<uint32_t> NameOf(const Allocations::Allocation* allocation) const;
-  std::optional<uint32_t> Find(uint32_t track, PageNo page, uint32_t first, uint32_t end) const;
+  std::optional<uint32_t> Find(uint32_t track, PageNo page, uint32_t first, uint32_t end,
+                               Among among = Among::kAll) const;
   uint32_t NextGap(uint32_t track) const;
   bool IsActive(const Cursor& cursor) const;
   std::optional<uint32_t> AgeOfMistake(PageNo chunk) const;

@@ -48,6 +48,7 @@ bool TapePlayer::Explain(const Access& access, PrefetchList& out) {
       MoveTo(track, *entry, access, out);
       return true;
     }
+    if (access.kind == Access::Kind::kMiss) Refill(track, access.page, out);
     // It came onto the track by chance.
     if (++cursor->strikes == kStrikesToLeave && cursor->keys_hit < kMatchesToLeap) {
       SetAside(access.thread);
@@ -83,8 +84,12 @@ std::optional<uint32_t> TapePlayer::Locate(uint32_t track, PageNo page) {
   }
   const std::optional<uint32_t> near = Find(track, page, cursor.at, cursor.at + kSlack);
   if (near && *near <= cursor.at + 1) return near;
-  if (const std::optional<uint32_t> behind = Find(track, page, cursor.recent.first(), cursor.at))
-    return behind;
+  if (const std::optional<uint32_t> behind = Find(track, page, cursor.recent.first(), cursor.at)) {
+    // A dense stretch says nothing of its pages once the recording has had some of them singly.
+    const PageSet needed = Needed(page.chunk_start());
+    if (!tape_.tracks[track][*behind].dense() || needed.empty() || needed[page.index_in_chunk()])
+      return behind;
+  }
   return near ? near : Find(track, page, cursor.at, cursor.scanned + kSlack);
 }
 
@@ -105,13 +110,14 @@ bool TapePlayer::Strengthen(Guess& guess, uint32_t entry) {
   if (from == entry) return false;
   const Cursor& cursor = cursors_[guess.track];
   const bool back = entry < cursor.at;
-  // A run that goes back over dense stretches in wide strides is not repeating the recording.
+  const bool leaps = cursor.thread == guess.thread && IsActive(cursor);
+  // Wide strides fit any sweep over the same memory, which is no reason to go back or to leap.
   if (!IsPassable(guess.track, from, entry) ||
-      (back && tape_.tracks[guess.track][entry].dense() && standings_.Of(guess.thread).strided())) {
+      ((back || leaps) && tape_.tracks[guess.track][entry].dense() &&
+       standings_.Of(guess.thread).strided())) {
     guess.matches = 1;
     return false;
   }
-  const bool leaps = cursor.thread == guess.thread && IsActive(cursor);
   return ++guess.matches >= (back || leaps ? kMatchesToLeap : kMatchesToJoin);
 }
 
@@ -130,11 +136,11 @@ bool TapePlayer::Rejoin(const Access& access, PrefetchList& out) {
     for (Guess& other : guesses_) {
       if (other.thread == access.thread || other.track == track) other = {};
     }
-    Release(access.thread);
     Cursor& cursor = cursors_[track];
+    if (cursor.thread != access.thread || *entry < cursor.at) cursor.keys_hit = 0;
+    Release(access.thread);
     cursor.thread = access.thread;
     cursor.at = cursor.scanned = *entry;
-    cursor.keys_hit = 0;
     cursor.asked.Truncate(0);
     MoveTo(track, *entry, access, out);
     return true;
