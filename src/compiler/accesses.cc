@@ -16,12 +16,6 @@ using namespace llvm;
 
 constexpr uint64_t kLargestAccess = 4096;
 
-bool IsKnownBefore(const Loop& loop, const SCEV* value, Analyses& analyses) {
-  const SCEVExpander expander(analyses.evolution, analyses.evolution.getDataLayout(), kPassName);
-  return analyses.evolution.isLoopInvariant(value, &loop) &&
-         expander.isSafeToExpandAt(value, loop.getLoopPreheader()->getTerminator());
-}
-
 // A function such as sqrt, which touches no memory but errno.
 bool IsArithmetic(const CallBase& call) {
   return call.onlyWritesMemory() &&
@@ -120,6 +114,12 @@ class Examiner {
 };
 
 }  // namespace
+
+bool IsKnownBefore(const Loop& loop, const SCEV* value, Analyses& analyses) {
+  const SCEVExpander expander(analyses.evolution, analyses.evolution.getDataLayout(), kPassName);
+  return analyses.evolution.isLoopInvariant(value, &loop) &&
+         expander.isSafeToExpandAt(value, loop.getLoopPreheader()->getTerminator());
+}
 
 Analyses::Analyses(Function& function, FunctionAnalysisManager& manager)
     : loops(manager.getResult<LoopAnalysis>(function)),

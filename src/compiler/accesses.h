@@ -63,4 +63,7 @@ bool AreApart(const Access& one, const Access& other);
 // Stacks and globals are never far.
 bool MayBeFar(const llvm::Value* object);
 
+// Whether the value can be computed in the loop's preheader.
+bool IsKnownBefore(const llvm::Loop& loop, const llvm::SCEV* value, Analyses& analyses);
+
 }  // namespace farmem::compiler

@@ -10,6 +10,7 @@
 #include "compiler/fusion.h"
 #include "compiler/large_calls.h"
 #include "compiler/rewrite.h"
+#include "compiler/short_nest.h"
 #include "farmem/compiled.h"
 
 namespace farmem::compiler {
@@ -74,10 +75,16 @@ bool HintLoops(Analyses& analyses) {
     chosen.push_back({loop, std::move(facts), std::move(plan)});
   }
   std::deque<Rewrite> rewrites;
-  for (Chosen& it : chosen) rewrites.emplace_back(*it.loop, it.facts, std::move(it.plan), analyses);
+  std::vector<ShortNest> nests;
+  for (Chosen& it : chosen) {
+    if (const std::optional<ShortNest> nest = ShortNest::Around(*it.loop, it.facts, analyses))
+      nests.push_back(*nest);
+    rewrites.emplace_back(*it.loop, it.facts, std::move(it.plan), analyses);
+  }
   // One loop's addresses may have been computed from another's values.
-  for (Chosen& it : chosen)
-    formLCSSA(*it.loop, analyses.dominators, &analyses.loops, &analyses.evolution);
+  for (Loop* const loop : analyses.loops)
+    formLCSSARecursively(*loop, analyses.dominators, &analyses.loops, &analyses.evolution);
+  for (const ShortNest& nest : nests) nest.Apply();
   for (Rewrite& rewrite : rewrites) rewrite.Apply();
   return !chosen.empty();
 }

@@ -48,10 +48,12 @@ def test_remarks_say_what_was_done_or_why_not(loops):
         assert re.search(rf"loops.cc:{number}:\d+: remark: .*{remark}", loops[2]), remark
 
 
-def test_both_twins_are_vectorised(loops):
+@pytest.mark.parametrize("body, copies", [("sum += number;", 2), ("^= row;", 3)])
+def test_every_copy_is_vectorised(loops, body, copies):
+    """A loop has its twin, and a nest also has a copy for short rows."""
     line = next(number for number, text in enumerate(LOOPS.read_text().splitlines(), 1)
-                if "sum += number;" in text)
-    assert len(re.findall(rf"loops.cc:{line}:\d+: remark: vectorized", loops[2])) == 2
+                if body in text)
+    assert len(re.findall(rf"loops.cc:{line}:\d+: remark: vectorized", loops[2])) == copies
 
 
 def run_both(machine, loops, name):

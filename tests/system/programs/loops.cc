@@ -47,6 +47,12 @@ LOOP uint64_t Sum(const Numbers& numbers) {
   return sum;
 }
 
+LOOP void Rows(uint64_t* numbers, size_t rows, size_t width) {
+  for (size_t row = 0; row < rows; ++row) {
+    for (size_t i = 0; i < width; ++i) numbers[row * width + i] ^= row;
+  }
+}
+
 LOOP uint64_t Twice(uint64_t* numbers, size_t count) {
   uint64_t sum = 0;
   for (size_t i = 0; i < count; ++i) numbers[i] += i;
