@@ -9,6 +9,7 @@ namespace {
 constexpr uint32_t kMatchesToJoin = 3;
 // It takes more to go back, or to leave a place that still fits: some come about by chance.
 constexpr uint32_t kMatchesToLeap = 6;
+constexpr uint32_t kStrikesToDoubt = 16;
 constexpr int kMistakesToLeave = 6;
 
 }  // namespace
@@ -44,7 +45,12 @@ bool TapePlayer::Explain(const Access& access, PrefetchList& out) {
   if (cursor != cursors_.end()) {
     const auto track = static_cast<uint32_t>(cursor - cursors_.begin());
     TradeNames(track, access.page);
-    if (const std::optional<uint32_t> entry = Locate(track, access.page)) {
+    const std::optional<uint32_t> entry = Locate(track, access.page);
+    // A strided pass that is off the tape crosses the last dense stretches, and needs few pages.
+    const bool crosses = entry && *entry <= cursor->at && tape_.tracks[track][*entry].dense() &&
+                         cursor->strikes >= kStrikesToDoubt &&
+                         standings_.Of(access.thread).strided();
+    if (entry && !crosses) {
       MoveTo(track, *entry, access, out);
       return true;
     }
