@@ -166,8 +166,8 @@ TEST_CASE("a recording's window grows while it thrashes, and shrinks afterwards"
   constexpr size_t kLocal = 16 * RecordingWindow::kSmallest;
   RecordingWindow window(kLocal);
   RecordingWindow::Traffic traffic;
-  const auto after = [&](size_t returns_in_8, size_t faults_in_8) {
-    for (int round = 0; round < 1000; ++round) {
+  const auto after = [&](size_t returns_in_8, size_t faults_in_8, int rounds = 1000) {
+    for (int round = 0; round < rounds; ++round) {
       traffic.arrivals += window.pages();
       traffic.returns += window.pages() / 8 * returns_in_8;
       traffic.faults += window.pages() / 8 * faults_in_8;
@@ -181,6 +181,8 @@ TEST_CASE("a recording's window grows while it thrashes, and shrinks afterwards"
   CHECK(after(5, 0) == RecordingWindow::kLargestForChunks);
   CHECK_FALSE(window.may_grow_for_chunks());
   CHECK(after(5, 4) == RoundDown(kLocal * 3 / 5, kChunkPages));
+  after(1, 8, 1);
+  CHECK(after(7, 4, 4) == RoundDown(kLocal * 3 / 5, kChunkPages));
   CHECK(after(7, 4) == kLocal);
   CHECK(after(0, 0) == RecordingWindow::kSmallest);
 }
@@ -351,6 +353,16 @@ TEST_CASE("one miss brings back a chunk's single pages that left while they were
   std::shuffle(again.begin(), again.end(), std::mt19937(2));
   CHECK(run.Play(again) <= 9);  // The array lies across nine chunks.
   CHECK(run.local_pages() < 1500);
+}
+
+TEST_CASE("strided passes after the tape's last sweep do not fetch its end again") {
+  const Tape::Track sweep = Sweeps(1);
+  Run run(TapeOf({sweep}));
+  run.Play(sweep);
+  run.EvictAll();
+  const Tape::Track pass = Strided(1, 10, kReplayArrayPages / 10);
+  run.Play(pass);
+  CHECK(run.local_pages() < pass.size() + kChunkPages);
 }
 
 TEST_CASE("joining strides keeps every page and their order") {

@@ -45,9 +45,10 @@ class RecordingWindow {
     const size_t before = pages_;
     if (streak_ >= kRoundsToGrow) {
       // Single pages thrash at a far higher cost than chunks.
-      size_t most = most_for_chunks();
-      if (now.faults - start.faults > arrived / 16)
-        most = now.returns - start.returns > arrived / 4 * 3 ? local_pages_ : most_followed();
+      const bool singly = now.faults - start.faults > arrived / 16;
+      size_t most = singly ? most_followed() : most_for_chunks();
+      if (singly && now.returns - start.returns > arrived / 4 * 3 && may_outgrow())
+        most = local_pages_;
       pages_ = std::max(pages_, RoundDown(std::min(pages_ + pages_ / 4, most), kChunkPages));
     } else if (streak_ <= -kRoundsToShrink) {
       pages_ = std::max(RoundDown(pages_ - pages_ / 5, kChunkPages), kSmallest);
@@ -57,11 +58,17 @@ class RecordingWindow {
   }
 
  private:
+  static constexpr int kRoundsToOutgrow = 6;
   static constexpr uint64_t kLongestLoop = 32;  // Rounds.
 
   // A run with the same budget must hold the window and what it fetches ahead.
   size_t most_followed() const { return RoundDown(local_pages_ * 3 / 5, kChunkPages); }
   size_t most_for_chunks() const { return std::min(most_followed(), kLargestForChunks); }
+  // Such a run cannot follow what is recorded in a wider window, so a passing peak is borne
+  // instead.
+  bool may_outgrow() const {
+    return pages_ > most_followed() || (pages_ == most_followed() && streak_ >= kRoundsToOutgrow);
+  }
 
   size_t local_pages_;
   size_t pages_ = kSmallest;
