@@ -1,6 +1,6 @@
 #include "prefetch/tape/index.h"
 
-#include <tuple>
+#include <array>
 
 namespace farmem {
 
@@ -14,14 +14,15 @@ TapeIndex::TapeIndex(const Tape& tape)
 }
 
 void TapeIndex::Add(uint32_t track, const Tape::Track& entries) {
-  std::vector<std::tuple<uint32_t, uint64_t, uint32_t>> sorted;
+  std::vector<std::array<uint32_t, 3>> sorted;
   sorted.reserve(entries.size());
   for (uint32_t i = 0; i < entries.size(); ++i) {
-    sorted.emplace_back(entries[i].name, KeyOf(track, entries[i].lowest()), i);
+    sorted.push_back({entries[i].name, BlockOf(entries[i].lowest()), i});
     if (!first_uses_[entries[i].name]) first_uses_[entries[i].name].emplace(track, i);
   }
   std::ranges::sort(sorted);
-  for (const auto& [name, key, entry] : sorted) {
+  for (const auto& [name, block, entry] : sorted) {
+    const uint64_t key = KeyOf(track, block);
     std::vector<Block>& blocks = blocks_[name];
     if (blocks.empty() || blocks.back().key != key)
       blocks.push_back({key, static_cast<uint32_t>(entries_.size()), 0});

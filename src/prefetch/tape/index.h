@@ -23,9 +23,9 @@ class TapeIndex {
   template <typename Visit>
   void ForEachBlock(uint32_t name, int64_t first, int64_t last, uint32_t track, Visit visit) const {
     const std::vector<Block>& blocks = blocks_[name];
-    auto block = std::ranges::lower_bound(blocks, KeyOf(track, first), {}, &Block::key);
-    for (const uint64_t end = KeyOf(track, last); block != blocks.end() && block->key <= end;
-         ++block)
+    auto block = std::ranges::lower_bound(blocks, KeyOf(track, BlockOf(first)), {}, &Block::key);
+    for (const uint64_t end = KeyOf(track, BlockOf(last));
+         block != blocks.end() && block->key <= end; ++block)
       visit(std::span(entries_).subspan(block->first, block->count));
   }
 
@@ -37,11 +37,11 @@ class TapeIndex {
     uint32_t count;
   };
 
-  static uint64_t KeyOf(uint32_t track, int64_t offset) {
-    const auto from_start =
-        static_cast<uint64_t>(std::max<int64_t>(offset + int64_t{kChunkPages}, 0));
-    return uint64_t{track} << 32 | std::min<uint64_t>(from_start / kChunkPages, UINT32_MAX);
+  static uint32_t BlockOf(int64_t offset) {
+    return static_cast<uint32_t>(std::max<int64_t>(offset + int64_t{kChunkPages}, 0) /
+                                 int64_t{kChunkPages});
   }
+  static uint64_t KeyOf(uint32_t track, uint32_t block) { return uint64_t{track} << 32 | block; }
 
   void Add(uint32_t track, const Tape::Track& entries);
 
