@@ -29,8 +29,9 @@ HEADS = ["for (size_t i = 0; i < n; ++i) {{ {body} }}"] * 5 + [
     "for (size_t i = 3; i < n; i += size / 100) {{ {body} }}",
     "for (size_t i = 0; i < n + 9999; ++i) {{ {body} if (d[i] < 0 || i + 1 == stop) break; }}",
     "for (size_t i = 0; i < n + 9999; ++i) if (i < stop) {{ {body} }}",
-    "for (size_t j = 0; j + 300 < n; j += n / 7) for (size_t i = j; i < j + 300; ++i) {{ {body} }}"] + [
-    # The inner loop is short in some runs, and long in others.
+    "for (size_t j = 0; j + 300 < n; j += n / 7) for (size_t i = j; i < j + 300; ++i) {{ {body} }}"]
+# The inner loop is short in some runs, and long in others.
+HEADS += [
     "for (size_t j = 0, w = stop / 3000; j + w < n; j += n / 7) {{ "
     "for (size_t i = j; i < j + w; ++i) {{ {body} }} " + rest + " }}"
     for rest in ("", "if (sum % 5 == 0) break;", "if (a[j] % 9 == 0) return sum + carried;")]
