@@ -133,12 +133,13 @@ PageSet Mover::MoveIn(PageNo chunk, PageNo frame, bool had_small_pages) const {
   return PageSet::Of({0, moved});
 }
 
-// A mapping of an empty file works on every kernel, and is inherited by children.
+// A mapping of an empty file works on every kernel, and is inherited by children. They register it,
+// and may copy to it: if it were shared, Linux 7.3 would answer ENOMEM, which is retried.
 void Mover::Poison(PageNo page) const {
   const Fd empty(memfd_create("farmem lost page", MFD_CLOEXEC));
   FARMEM_CHECK(
       !raw::Failed(raw::Syscall(SYS_mmap, page.pointer(), kPageSize, PROT_READ | PROT_WRITE,
-                                MAP_SHARED | MAP_FIXED, empty.get(), 0)));
+                                MAP_PRIVATE | MAP_NORESERVE | MAP_FIXED, empty.get(), 0)));
 }
 
 // After a fork, a page cannot be moved until it has been written to.

@@ -209,5 +209,17 @@ TEST_CASE("touching a poisoned page gives SIGBUS, in children too") {
   CHECK(WEXITSTATUS(status) == SIGBUS);
 }
 
+TEST_CASE("a poisoned page that is registered again, as in a child, takes no copy") {
+  if (!CanPage()) return;
+  const Rig rig;
+  rig.FillAndRegister(~PageSet::Only(7));
+  rig.mover->Poison(rig.chunk + 7);
+  rig.Register();
+  // The mover would retry ENOMEM for ever.
+  const PageRange page = PageRange::Of(rig.chunk + 7, 1);
+  REQUIRE(rig.mover->userfault().Copy(page, rig.chunk.pointer(), false).error == EFAULT);
+  CHECK_FALSE(rig.mover->CopyIn(page.first, rig.chunk.pointer(), false));
+}
+
 }  // namespace
 }  // namespace farmem
