@@ -50,15 +50,15 @@ class Trials:
 
     def measure(self) -> None:
         for name in self.args.workloads:
-            for _ in range(self.args.rounds):
-                self.round(WORKLOADS[name])
+            for turn in range(self.args.rounds):
+                self.round(WORKLOADS[name], turn)
 
     def keep(self, workload: Workload, how: str, share: int, outcome: Outcome) -> None:
         self.outcomes[workload.name, how, share].append(outcome)
         result = "FAILED" if outcome.failed else outcome.bounds("seconds").text("{:.2f} s")
         print(f"{workload.name}, {how}, {share}%: {result}", file=sys.stderr)
 
-    def round(self, workload: Workload) -> None:
+    def round(self, workload: Workload, turn: int) -> None:
         native = run(self.rig, workload, self.size(workload), SEED)
         self.keep(workload, "native", 100, native)
         if native.failed:
@@ -69,16 +69,21 @@ class Trials:
         if "tape" in prefetchers and not self.record(workload, native):
             prefetchers.remove("tape")
         if "tape" in prefetchers and workload.name in FOREIGN and TARGET_SHARE in self.args.shares:
-            self.foreign(workload, native)
+            self.record_foreign(workload)
+            prefetchers.insert(0, "foreign")
+        if turn % 2:  # Runs differ with what ran before them, so no prefetcher is always first.
+            prefetchers.reverse()
         for share in self.args.shares:
             if share == 100:
                 shared = self.paged(workload, native, "auto", share)
                 if shared.figures.get("pages_evicted") == 0:
                     self.keep(workload, "auto", share, shared)
-                    for how in set(prefetchers) - {"auto"}:
+                    for how in set(prefetchers) - {"auto", "foreign"}:
                         self.outcomes[workload.name, how, share].append(shared)
                     continue
             for how in prefetchers:
+                if how == "foreign" and share != TARGET_SHARE:
+                    continue
                 if share == TARGET_SHARE or how not in SLOWEST or self.args.every_share:
                     self.keep(workload, how, share, self.paged(workload, native, how, share))
 
@@ -96,13 +101,11 @@ class Trials:
         self.keep(workload, "record", TARGET_SHARE, outcome)
         return tape.exists()
 
-    def foreign(self, workload: Workload, native: Outcome) -> None:
-        """Follows another program's tape."""
+    def record_foreign(self, workload: Workload) -> None:
+        """Makes the tape of another program, for this one to follow."""
         other = WORKLOADS[FOREIGN[workload.name]]
         run(self.rig, other, self.size(other), RECORDING_SEED,
             ["--local", SMALLEST_LOCAL, "--record", self.rig.scratch / "foreign"])
-        self.keep(workload, "foreign", TARGET_SHARE,
-                  self.paged(workload, native, "foreign", TARGET_SHARE))
 
     def paged(self, workload: Workload, native: Outcome, how: str, share: int) -> Outcome:
         runs: list[Outcome] = []
