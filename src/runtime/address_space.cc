@@ -77,12 +77,24 @@ void AddressSpace::StartPaging(Crew& crew) {
   }
 }
 
-// An errand. A child of a fork that we do not see would read zeros, so it gets nothing instead.
+// A child of a fork that we do not see would read zeros, so it gets nothing instead.
+void AddressSpace::Fasten(PageRange range) {
+  raw::Advise(range, MADV_HUGEPAGE);
+  raw::Advise(range, MADV_DONTFORK);
+}
+
+// A fork or a move leaves the memory unregistered for a moment. If it could have huge pages,
+// khugepaged might then make one, with zeros for the far pages.
+void AddressSpace::Loosen(PageRange range) {
+  raw::Advise(range, MADV_NOHUGEPAGE);
+  raw::Advise(range, MADV_DOFORK);
+}
+
+// An errand.
 int AddressSpace::Register(const Mover& mover, PageRange range) {
   if (const Pager::Lock lock(pager_); !ledger_.table.Cover(range)) return ENOMEM;
   if (const int error = mover.userfault().Register(range)) return error;
-  raw::Advise(range, MADV_HUGEPAGE);
-  raw::Advise(range, MADV_DONTFORK);
+  Fasten(range);
   return 0;
 }
 
@@ -185,15 +197,15 @@ long AddressSpace::Remap(void* address, size_t old_bytes, size_t new_bytes, int 
   std::optional<Fence> new_fence;
   if ((flags & MREMAP_FIXED) != 0) new_fence.emplace(*this, RangeOf(target, new_bytes));
   // The kernel joins a moved mapping to equal neighbours, and then unregisters them with it, so
-  // that their far pages would read as zeros. For the time of the call, this makes it unequal.
-  const auto set_apart = [&](PageRange range, int advice) {
+  // that their far pages would read as zeros. Loosening also makes it unequal.
+  const auto if_movable = [&](PageRange range, void (*advise)(PageRange)) {
     if (!paging() || (flags & MREMAP_MAYMOVE) == 0) return;
-    ledger_.regions.ForEachRun(range, IsPaged, [&](PageRange run) { raw::Advise(run, advice); });
+    ledger_.regions.ForEachRun(range, IsPaged, advise);
   };
-  set_apart(old, MADV_DOFORK);
+  if_movable(old, Loosen);
   const long result = raw::Syscall(SYS_mremap, address, old_bytes, new_bytes, flags, target);
   if (raw::Failed(result)) {
-    set_apart(old, MADV_DONTFORK);
+    if_movable(old, Fasten);
     return result;
   }
 
@@ -233,7 +245,7 @@ long AddressSpace::Remap(void* address, size_t old_bytes, size_t new_bytes, int 
       if ((flags & MREMAP_DONTUNMAP) == 0) ledger_.Unmap(kept);
     }
   }
-  if (!moved) set_apart(now, MADV_DONTFORK);
+  if (!moved) if_movable(now, Fasten);
   if (moved && paging() && error == 0 && ledger_.regions.Overlaps(now)) {
     crew_->Run([&](const Mover& mover, Store&) {
       // MREMAP_DONTUNMAP leaves the old mapping, which the new one may have joined.

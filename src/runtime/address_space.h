@@ -69,13 +69,15 @@ class AddressSpace {
   std::array<size_t, kMostSections + 1> PinnedPagesWith(PageRange range) const;
   void Add(PageRange range, int protection, bool may_hold_pages);
   void Activate(PageRange range, bool may_hold_pages);
+  static void Fasten(PageRange range);
+  static void Loosen(PageRange range);
   int Register(const Mover& mover, PageRange range);
   void Update(PageRange range, absl::FunctionRef<void(Traits&)> change);
   void Restrain(PageRange range, absl::FunctionRef<void(Traits&)> change);
   void Release(PageRange range, absl::FunctionRef<void(Traits&)> change);
   void Forget(PageRange range);
   long AdvisePiece(PageRange range, const Traits& traits, int advice);
-  void AdviseInheritable(int advice);
+  void ForEachInheritable(void (*advise)(PageRange));
   void Plug(PageRange hole);
   void WaitUntil(absl::FunctionRef<bool()> condition);
 

@@ -27,23 +27,22 @@ absl::Status AddressSpace::ShareForFork(absl::FunctionRef<absl::Status(Inheritan
     const Pager::Lock lock(pager_);
     ledger_.slots.FreezeTaken();
   });
-  AdviseInheritable(MADV_DOFORK);
+  ForEachInheritable(Loosen);
   return status;
 }
 
 void AddressSpace::ResumeAfterFork() {
   if (!paging()) return;
-  AdviseInheritable(MADV_DONTFORK);
+  ForEachInheritable(Fasten);
   const Pager::Lock lock(pager_);
   pager_.forking = false;
   pager_.NoteProgress();
   pager_.Wake(Role::kReclaimer);
 }
 
-void AddressSpace::AdviseInheritable(int advice) {
+void AddressSpace::ForEachInheritable(void (*advise)(PageRange)) {
   ledger_.regions.ForEachRun(
-      PageTable::kEverything, [](const Traits& it) { return it.paged && !it.dont_fork; },
-      [&](PageRange run) { raw::Advise(run, advice); });
+      PageTable::kEverything, [](const Traits& it) { return it.paged && !it.dont_fork; }, advise);
 }
 
 // This comes before anything is mapped in the child, where it could land in the holes.

@@ -3,6 +3,8 @@
 
 #include <fcntl.h>
 
+#include "uffd/abi.h"
+
 namespace farmem::simulation {
 namespace {
 
@@ -64,6 +66,10 @@ void Simulation::Shuffle() {
 }
 
 void Simulation::Run(Errand errand) {
+  // As khugepaged may at any time. The errand may be about to register memory after a fork or move.
+  ledger_.table.ForEach(kArena, [](const Chunk& chunk, const PageSet&) {
+    if (!chunk.far().empty()) raw::Advise(chunk.range(), abi::kMadviseCollapse);
+  });
   errand(workers_->mover(), store_);
   pager_->bell(Role::kReclaimer).Ring();
 }
