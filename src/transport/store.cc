@@ -49,6 +49,10 @@ absl::StatusOr<StoreConfig> ConfigureStore(const Options& options) {
   return config;
 }
 
+std::vector<Fd> ReserveStoreAccess(const StoreConfig& config) {
+  return std::vector<Fd>(SplitUrls(config.url).size());
+}
+
 absl::StatusOr<std::unique_ptr<Store>> OpenStore(const StoreConfig& config) {
   absl::StatusOr<std::unique_ptr<Store>> store =
       SplitUrls(config.url).size() > 1 ? OpenCluster(config) : OpenBackEnd(config);

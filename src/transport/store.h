@@ -10,6 +10,7 @@
 #include <span>
 #include <string>
 #include <string_view>
+#include <vector>
 
 #include "base/fd.h"
 #include "base/options.h"
@@ -169,6 +170,10 @@ struct StoreConfig {
   std::string tenant{};
   std::string token{};
   bool encrypt = false;
+  // What ReserveStoreAccess gave, by the position of each URL: -1 for none, or empty. They must be
+  // valid for the thread that calls OpenStore, until it returns. The store never closes them, and
+  // InheritStore ignores them.
+  std::vector<int> reserved{};
   // Starts a thread that shares the caller's descriptors and touches no far memory, and returns
   // what joins it. Only while OpenStore or InheritStore runs. If unset, std::thread is used.
   using Join = std::function<void()>;
@@ -184,6 +189,12 @@ absl::StatusOr<StoreConfig> ConfigureStore(const Options& options);
 // so that it still holds after the program changes directory. Also loads the back end's libraries,
 // so call it before any memory is far: OpenStore then has no need of the dynamic loader.
 absl::StatusOr<std::string> CheckStoreUrl(std::string_view url);
+
+// Takes what OpenStore will need after the process has changed its user or its root: one entry for
+// each URL, in order, which is invalid where nothing is needed or could be had. Also remembers the
+// hosts' addresses. Any number of forked relatives may open stores with copies of the descriptors.
+// Never fails, logs or starts a thread, but may wait some seconds for a resolver or a server.
+std::vector<Fd> ReserveStoreAccess(const StoreConfig& config);
 
 // Errors name the store, the cause and the fix.
 absl::StatusOr<std::unique_ptr<Store>> OpenStore(const StoreConfig& config);
