@@ -172,11 +172,32 @@ test_full_disk() {
   grep -q 'is full' /run/errors || fail "no warning in: $(</run/errors)"
 }
 
+# One scenario for each way in which a program can get past the preload or confine it.
+test_ordinary_programs() {
+  local scenario output
+  cd /var/tmp
+  for scenario in inline_discard inline_move 'road_discards deepbind' 'road_frees deepbind' \
+    'fork_with_libc_state locale' 'confine_then_grow setuid' 'grow_then_confine chroot' \
+    far_group_list robust_mutex_of_thread 'marked_block_is_freed stack' \
+    'allow_list_while_small prctl'; do
+    # shellcheck disable=SC2086  # A name, and its argument.
+    output=$(SCENARIO_PAGED=1 timeout -s KILL 100 farmem run --local 16M -- \
+      "$build/tests/system/bin/scenarios" $scenario 2>&1) || fail "$scenario: status $?: $output"
+    [[ $output == *ok ]] || fail "$scenario: $output"
+  done
+}
+
+test_go() {
+  local program=$build/tests/system/bin/go_heap
+  [[ -x $program ]] || fail "cannot run here: needs Go when building"
+  [[ $(farmem run --local 24M -- "$program") == "$("$program")" ]]
+}
+
 if (($# == 0)); then
   set -- conformance keys fork killed_server silent_server ordinary_user cgroup_limit
   if [[ $(uname -r) == 6.1.* ]]; then
     # The other stores on the oldest kernel, and what does not depend on the kernel.
-    set -- "$@" other_stores server_short_of_locked_memory messages full_disk
+    set -- "$@" other_stores server_short_of_locked_memory messages full_disk ordinary_programs go
   else
     # On 6.1, the program's own ibv_reg_mr fails on far memory.
     set -- "$@" program_that_uses_rdma

@@ -9,24 +9,47 @@ set(CMAKE_LIBRARY_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR}/bin)
 add_library(early SHARED scenarios/early.c)
 
 file(GLOB sources CONFIGURE_DEPENDS scenarios/*.cc)
-add_executable(scenarios ${sources})
+add_library(scenario_code OBJECT ${sources})
 # A shared liburing would announce itself, and turn off the recycling of frames in every scenario.
-target_link_libraries(scenarios PRIVATE early ${FARMEM_LIBURING} Threads::Threads)
+target_link_libraries(scenario_code PUBLIC early ${FARMEM_LIBURING} Threads::Threads)
 # The compiler may not drop an allocation, or assume what one holds.
-target_compile_options(scenarios PRIVATE -fno-builtin)
+target_compile_options(scenario_code PUBLIC -fno-builtin)
+add_executable(scenarios)
+add_executable(scenarios_with_own_malloc programs/own_malloc.c)
+target_link_libraries(scenarios PRIVATE scenario_code)
+target_link_libraries(scenarios_with_own_malloc PRIVATE scenario_code)
+
+add_library(plugin MODULE scenarios/plugin.c)
+# A tail call would hide from libc which library is calling.
+target_compile_options(plugin PRIVATE -fno-builtin -fno-optimize-sibling-calls)
+target_compile_definitions(plugin PRIVATE _GNU_SOURCE)
 
 add_executable(deny programs/deny.c)
+add_executable(static_arrays programs/static_arrays.c)
 add_executable(static_program programs/static_program.c)
 target_link_options(static_program PRIVATE -static)
 
 add_custom_target(system_test_programs)
-add_dependencies(system_test_programs scenarios deny static_program)
+add_dependencies(system_test_programs scenarios scenarios_with_own_malloc plugin deny
+                 static_arrays static_program)
 
 find_package(Eigen3 QUIET NO_MODULE)
 if(Eigen3_FOUND)
   add_executable(eigen_product programs/eigen_product.cc)
   target_link_libraries(eigen_product PRIVATE Eigen3::Eigen)
   add_dependencies(system_test_programs eigen_product)
+endif()
+
+find_program(FARMEM_GO go)
+if(FARMEM_GO)
+  set(go_heap ${CMAKE_RUNTIME_OUTPUT_DIRECTORY}/go_heap)
+  add_custom_command(
+    OUTPUT ${go_heap} DEPENDS programs/heap.go
+    COMMAND ${CMAKE_COMMAND} -E env CGO_ENABLED=1 GOPROXY=off GOTOOLCHAIN=local
+            GOCACHE=${CMAKE_CURRENT_BINARY_DIR}/go-cache
+            ${FARMEM_GO} build -o ${go_heap} ${CMAKE_CURRENT_SOURCE_DIR}/programs/heap.go)
+  add_custom_target(go_program ALL DEPENDS ${go_heap})
+  add_dependencies(system_test_programs go_program)
 endif()
 
 if(TARGET farmem)

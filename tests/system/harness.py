@@ -39,6 +39,16 @@ def require_tools(*names):
         require(shutil.which(name), name)
 
 
+def require_root():
+    require(os.geteuid() == 0, "root")
+
+
+def require_namespaces():
+    require_tools("unshare")
+    probe = ["unshare", "--mount", "--net", "--pid", "--fork", "true"]
+    require(subprocess.run(probe).returncode == 0, "CAP_SYS_ADMIN")
+
+
 def require_tuned_path():
     release = re.match(r"(\d+)\.(\d+)", os.uname().release).groups()
     require(tuple(map(int, release)) >= (6, 8), "Linux 6.8 for UFFDIO_MOVE")
@@ -71,6 +81,14 @@ def open_files(pid):
     for link in Path(f"/proc/{pid}/task").glob("*/fd/*"):
         with contextlib.suppress(OSError):
             yield link, os.readlink(link)
+
+
+def file_store_bytes(run):
+    """The disk space that a process's file: store takes."""
+    directory = run.store.removeprefix("file:") + "/"
+    files = [link.stat() for link, target in open_files(run.pid)
+             if target.startswith(directory)]
+    return sum({f.st_ino: f.st_blocks * 512 for f in files}.values())
 
 
 class Process:
@@ -198,10 +216,12 @@ class PagedProcess(Process):
         """It succeeds, having paged, within the memory bound.
 
         `counted` is off where the program may end before any stats are
-        written, and proves by itself that its pages left RAM.
+        written, and proves by itself that its pages left RAM. `warnings` is
+        a number, or a list of those that are allowed.
         """
         self.succeed()
-        assert len(self.messages) == warnings, self.stderr
+        allowed = warnings if isinstance(warnings, list) else [warnings]
+        assert len(self.messages) in allowed, self.stderr
         if counted:
             assert self.total("pages_evicted") > 0
         if bounded:
@@ -227,9 +247,10 @@ class Machine:
         self.scenarios = programs / "scenarios"
         self.env = {name: value for name, value in os.environ.items()
                     if not name.startswith(("FARMEM_", "LD_", "MAKE"))}
-        self.env.update(LC_ALL="C", TMPDIR=str(directory),
+        self.env.update(LC_ALL="C.UTF-8", TMPDIR=str(directory),
                         XDG_RUNTIME_DIR=str(directory))
         self.server = None  # The memserver started last.
+        self._open_to_all = False
         self._started = contextlib.ExitStack()
         self._names = iter(range(1000))
 
@@ -240,11 +261,25 @@ class Machine:
         return self._own(
             Process(command, self.directory, self.env | (env or {})))
 
+    def open_to_all(self):
+        """Lets any user run farmem, write stats and use a file: store."""
+        self._open_to_all = True
+        self.directory.chmod(0o755)
+        tree = self.directory / "farmem"
+        for name in ["bin/farmem", "lib/libfarmem-preload.so",
+                     "lib/libfarmem.so.0"]:
+            (tree / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(self.prefix / name, tree / name)
+        self.farmem = tree / "bin/farmem"
+        self.preload = tree / "lib/libfarmem-preload.so"
+
     def store(self, kind, capacity="2G"):
         """Makes a store of that kind, and returns its URL."""
         path = self._new_path(kind)
         if kind == "file":
             path.mkdir()
+            if self._open_to_all:
+                path.chmod(0o1777)
             return f"file:{path}"
         url = "tcp://127.0.0.1:0" if kind == "tcp" else f"shm:{path}"
         server = self.server = self.start(
@@ -254,13 +289,17 @@ class Machine:
         return re.fullmatch(r"listening on (.+)\n", server.stdout)[1]
 
     def run(self, *command, local=16 * MIB, store="shm", options=(), deny=None,
-            env=None, plain=False):
+            env=None, plain=False, under=()):
         """Starts a program with `farmem run`, or `plain`, with variables.
 
-        `store` is a URL, or a kind of store to make.
+        `store` is a URL, or a kind of store to make. `under` is a command
+        that runs `farmem run` in its turn.
         """
         store = self.store(store) if store in STORES else store
         stats = self._new_path("stats")
+        if self._open_to_all:
+            stats.touch()
+            stats.chmod(0o666)
         env = self.env | {"SCENARIO_PAGED": "1"} | (env or {})
         if plain:
             env = {"FARMEM_LOCAL": str(local), "FARMEM_STORE": store,
@@ -270,7 +309,7 @@ class Machine:
                        "--stats", stats, *options, "--", *command]
         if deny:
             command = [self.programs / "deny", deny, *command]
-        return self._own(PagedProcess(command, self.directory, env,
+        return self._own(PagedProcess([*under, *command], self.directory, env,
                                       local=local, store=store, stats=stats))
 
     def preloaded(self, *command, **how):
@@ -282,7 +321,7 @@ class Machine:
                  counted=True, **how):
         """Runs a scenario natively, then paged, to the same effect."""
         command = [self.scenarios, name, *arguments]
-        key = (name, *arguments)
+        key = tuple(command)
         if key not in self._native_outputs:
             native = self.start(*command, env=how.get("env")).succeed()
             self._native_outputs[key] = native.stdout

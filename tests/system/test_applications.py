@@ -8,7 +8,7 @@ import pytest
 
 from clients import Memcached, Redis, value
 from harness import (HERE, MIB, PAGES_PER_MIB, PYTHON, every_store, output_of, require,
-                     require_tools, require_tuned_path, share_of, wait_until)
+                     require_root, require_tools, require_tuned_path, share_of, wait_until)
 
 PROGRAMS = HERE / "programs"
 KEYS = 8000
@@ -66,6 +66,28 @@ def test_eigen(machine, store):
 
 def test_python_multiprocessing(machine):
     compare(machine, [PYTHON, PROGRAMS / "workers.py"], 0.25, "tcp")
+
+
+def test_python_fork(machine):
+    compare(machine, [PYTHON, PROGRAMS / "forks.py"], 0.25, "file")
+
+
+def test_ruby_fork(machine):
+    require_tools("ruby")
+    compare(machine, ["ruby", PROGRAMS / "forks.rb"], 0.25, "tcp")
+
+
+def test_php(machine):
+    require_tools("php")
+    compare(machine, ["php", PROGRAMS / "heap.php"], 0.25, "shm")
+    small = machine.run("php", "-r", "echo 1;", local=1024 * MIB)
+    assert small.check(counted=False).stdout == "1"
+
+
+def test_go_with_cgo(machine):
+    program = machine.programs / "go_heap"
+    require(program.exists(), "Go when building")
+    compare(machine, [program], 0.20, "shm")
 
 
 def test_jvm(machine):
@@ -134,10 +156,9 @@ def test_redis(machine):
         assert_mostly_far(server.check())
 
 
-def exercise_memcached(machine, start):
-    path = machine.directory / "memcached.sock"
-    server = start("memcached", "-s", path, "-u", getpass.getuser(),
-                   "-m", "1024", "-t", "2")
+def exercise_memcached(machine, start, user):
+    path = machine.directory / f"sockets/{user}"
+    server = start("memcached", "-s", path, "-u", user, "-m", "1024", "-t", "2")
     versions = [0] * KEYS
     with Memcached(server, path) as one, Memcached(server, path) as other:
         for key in range(KEYS):
@@ -151,11 +172,18 @@ def exercise_memcached(machine, start):
     return server.succeed()
 
 
-def test_memcached(machine):
+@pytest.mark.parametrize("user, store", [
+    (getpass.getuser(), "tcp"), ("nobody", "tcp"), ("nobody", "file")])
+def test_memcached(machine, user, store):
     require_tools("memcached")
-    native = exercise_memcached(machine, machine.start)
+    if user == "nobody":
+        require_root()
+        machine.open_to_all()
+    (machine.directory / "sockets").mkdir()
+    (machine.directory / "sockets").chmod(0o777)
+    native = exercise_memcached(machine, machine.start, user)
     server = exercise_memcached(machine, lambda *command: machine.run(
-        *command, local=share_of(native, 0.25), store="tcp"))
+        *command, local=share_of(native, 0.25), store=store), user)
     assert_mostly_far(server.check())
 
 
@@ -165,6 +193,9 @@ STRESSORS = {
     "mmap": "--mmap-bytes 32M",
     "mremap": "--mremap-bytes 32M",
     "fork": "",
+    "madvise": "",
+    "mprotect": "",
+    "pthread": "--pthread-max 32",
 }
 
 

@@ -26,6 +26,12 @@ def assert_refused(run, *words):
         assert word in run.messages[0]
 
 
+def assert_ran_in_ram(run, *words):
+    assert run.check(warnings=1, bounded=False, counted=False).stdout == "ok\n"
+    for word in ["warning", *words]:
+        assert word in run.messages[0]
+
+
 def test_program_keeps_its_pid_arguments_and_status(machine):
     run = machine.run("sh", "-c", 'echo $$ "$@"; exit 7', "sh", "--local",
                       "[a,b]", "", "--")
@@ -118,10 +124,10 @@ def test_plain_preload_checks_the_store_when_needed(machine, refusing_url):
     small = machine.preloaded(*STARTED, local=64 * MIB, **how).succeed()
     assert (small.stdout, small.stderr) == ("started\n", "")
     large = machine.preloaded(machine.scenarios, "outgrow_store", **how)
-    assert_refused(large, refusing_url)
+    assert_ran_in_ram(large, refusing_url)
 
 
 def test_plain_preload_never_runs_unpaged_in_silence(machine):
     run = machine.preloaded(machine.scenarios, "outgrow_store", store="file",
                             deny="userfaultfd")
-    assert_refused(run, "permission", "/dev/userfaultfd")
+    assert_ran_in_ram(run, "permission", "/dev/userfaultfd")

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import MIB, every_server, every_store, open_files, require
+from harness import MIB, every_server, every_store, file_store_bytes, require
 
 
 @every_store
@@ -57,18 +57,11 @@ def test_hundreds_of_forks_do_not_fill_a_server(machine, kind):
 
 def test_hundreds_of_forks_do_not_grow_a_file(machine):
     run = machine.run(machine.scenarios, "fork_hundreds", store="file")
-    directory = run.store.removeprefix("file:") + "/"
-
-    def stored_bytes():
-        files = [link.stat() for link, target in open_files(run.pid)
-                 if target.startswith(directory)]
-        return sum({f.st_ino: f.st_blocks * 512 for f in files}.values())
-
     run.wait_for_line("before")
-    assert stored_bytes() >= 32 * MIB
+    assert file_store_bytes(run) >= 32 * MIB
     run.resume()
     run.wait_for_line("after")
-    assert stored_bytes() <= 192 * MIB
+    assert file_store_bytes(run) <= 192 * MIB
     run.check()
 
 

@@ -125,8 +125,8 @@ def test_stats_come_while_paging_and_at_exit(machine):
 
 
 def test_exit_stats_show_memory_that_escapes(machine):
-    assert machine.scenario("escaped_memory").total("unmanaged_bytes") \
-        >= 32 * MIB
+    run = machine.scenario("escaped_memory", warnings=1)
+    assert run.total("unmanaged_bytes") >= 32 * MIB
     assert machine.scenario("forward").total("unmanaged_bytes") < 16 * MIB
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from harness import (MIB, both_paths, every_store, output_of, require,
-                     require_tools)
+                     require_root, require_tools)
 
 
 @pytest.mark.parametrize("name", [
@@ -75,9 +75,13 @@ def test_io_uring_buffers(machine):
     machine.scenario("io_uring", local=24 * MIB)
 
 
-def test_io_uring_on_the_copy_path_stops_eviction(machine):
+@pytest.mark.parametrize("name", [
+    "io_uring", "io_uring_after_main_thread", "io_uring_without_proc"])
+def test_io_uring_on_the_copy_path_stops_eviction(machine, name):
     require_io_uring(machine)
-    run = machine.scenario("io_uring", deny="move", warnings=1, bounded=False)
+    if name == "io_uring_without_proc":
+        require_root()
+    run = machine.scenario(name, deny="move", warnings=1, bounded=False)
     assert "io_uring" in run.messages[0]
 
 

@@ -125,10 +125,8 @@ SCENARIO(has_io_uring) {
   CHECK(io_uring_queue_init(1, &ring, 0) == 0);
 }
 
-SCENARIO(io_uring) {
+void ReadThroughRing(const Region& source, const Region& target) {
   constexpr unsigned kDepth = 8;
-  const Region source = MapFar(1);
-  const Region target = MapFar(2);
   const int fd = OpenTemporary(O_DIRECT);
   WriteAll(fd, source);
   io_uring ring;
@@ -153,6 +151,29 @@ SCENARIO(io_uring) {
   Complete(&ring, 1, fixed.size);
   fixed.Expect(1);
   io_uring_queue_exit(&ring);
+}
+
+SCENARIO(io_uring) {
+  const Region source = MapFar(1);
+  ReadThroughRing(source, MapFar(2));
+}
+
+// /proc/self/fd is empty once the main thread has ended.
+SCENARIO(io_uring_after_main_thread) {
+  const Region source = MapFar(1);
+  std::thread([source, target = MapFar(2), first = pthread_self()] {
+    CHECK(pthread_join(first, nullptr) == 0);
+    ReadThroughRing(source, target);
+    Say("read");
+  }).detach();
+  pthread_exit(nullptr);
+}
+
+SCENARIO(io_uring_without_proc) {
+  const Region source = MapFar(1);
+  const Region target = MapFar(2);
+  CHECK(chroot(".") == 0);
+  ReadThroughRing(source, target);
 }
 
 // The kernel holds `lent` while the rest of the heap cycles through every frame.

@@ -101,10 +101,7 @@ SCENARIO(map_populate) {
 // After mremap the region holds what it held, and is still paged.
 void ExpectStillPaged(const Region& region, uint64_t seed) {
   CHECK(region.data != MAP_FAILED);
-  region.Expect(seed);
-  region.Fill(seed + 10);
-  PushOut(region, region.size / 2);
-  region.Expect(seed + 10);
+  ExpectPaged(region, seed);
 }
 
 SCENARIO(mremap_in_place) {

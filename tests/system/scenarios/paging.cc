@@ -1,7 +1,6 @@
 // Access patterns whose cost the tests read from the stats.
 
 #include <printf.h>
-#include <sys/syscall.h>
 
 #include <cstdlib>
 
@@ -117,19 +116,8 @@ SCENARIO(hold) {
   heap.Expect(static_cast<uint64_t>(getpid()));
 }
 
-// Maps as Go does, with an instruction that nothing can interpose.
-void* MapWithoutLibc(size_t bytes) {
-  long result = SYS_mmap;
-  asm volatile("mov %[flags], %%r10d; mov $-1, %%r8; xor %%r9d, %%r9d; syscall"
-               : "+a"(result)
-               : "D"(0L), "S"(bytes), "d"(kReadWrite), [flags] "i"(kAnonymous)
-               : "rcx", "r8", "r9", "r10", "r11", "memory");
-  CHECK(result > 0);
-  return reinterpret_cast<void*>(result);
-}
-
 SCENARIO(escaped_memory) {
-  const Region escaped(MapWithoutLibc(32 * kMiB), 32 * kMiB);
+  const Region escaped = MapInline(32 * kMiB);
   escaped.Fill(2);
   MapFar(1).Expect(1);
   escaped.Expect(2);

@@ -3,6 +3,7 @@
 #include <dirent.h>
 #include <dlfcn.h>
 #include <fcntl.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 
 #include <algorithm>
@@ -75,6 +76,15 @@ bool Paged() { return getenv("SCENARIO_PAGED") != nullptr; }
 
 const char* Argument() { return argument; }
 
+bool Has(const char* word) {
+  for (const char* at = argument; *at != '\0'; at += *at == ',' ? 1 : 0) {
+    const size_t length = strcspn(at, ",");
+    if (length == strlen(word) && strncmp(at, word, length) == 0) return true;
+    at += length;
+  }
+  return false;
+}
+
 void Say(const char* line) {
   std::array<char, 256> text;
   const int length = snprintf(text.data(), text.size(), "%s\n", line);
@@ -145,11 +155,26 @@ void PushOut(const Region& region, size_t keep) {
   for (int round = 0; region.ResidentBytes() > keep; ++round) {
     if (round == 20) Fail("the region never left RAM", __FILE__, __LINE__);
     // Pages taken for hot outlast any stream, so those need the hint.
-    if (void* evict = round >= 2 ? dlsym(RTLD_DEFAULT, "farmem_evict") : nullptr) {
-      reinterpret_cast<int (*)(const void*, size_t)>(evict)(region.data, region.size);
-    }
+    if (round >= 2) Evict(region);
     Churn();
   }
+}
+
+void Evict(const Region& region) {
+  if (void* evict = dlsym(RTLD_DEFAULT, "farmem_evict")) {
+    reinterpret_cast<int (*)(const void*, size_t)>(evict)(region.data, region.size);
+  }
+}
+
+void ExpectPaged(const Region& region, uint64_t seed) {
+  region.Expect(seed);
+  region.Fill(seed + 10);
+  PushOut(region, region.size / 2);
+  region.Expect(seed + 10);
+}
+
+void ExpectInChild(const Region& region, uint64_t seed) {
+  CHECK(WaitStatus(Fork([&] { ExpectPaged(region, seed); })) == 0);
 }
 
 Pressure::Pressure()
@@ -162,6 +187,22 @@ Pressure::Pressure()
 Pressure::~Pressure() {
   stop_ = true;
   thread_.join();
+}
+
+long InlineCall(long number, const void* address, size_t a, size_t b, size_t c, size_t d,
+                size_t e) {
+  asm volatile("mov %[c], %%r10; mov %[d], %%r8; mov %[e], %%r9; syscall"
+               : "+a"(number)
+               : "D"(address), "S"(a), "d"(b), [c] "r"(c), [d] "r"(d), [e] "r"(e)
+               : "rcx", "r8", "r9", "r10", "r11", "memory");
+  return number;
+}
+
+Region MapInline(size_t bytes, int flags, void* address, int fd) {
+  const long start = InlineCall(SYS_mmap, address, bytes, kReadWrite, static_cast<size_t>(flags),
+                                static_cast<size_t>(fd));
+  CHECK(start > 0);
+  return {reinterpret_cast<void*>(start), bytes};
 }
 
 int WaitStatus(pid_t child) {
@@ -214,6 +255,15 @@ size_t CountEntries(const char* directory) {
   while (const dirent* entry = readdir(listing)) count += entry->d_name[0] != '.' ? 1 : 0;
   closedir(listing);
   return count;
+}
+
+size_t StatusBytes(const char* field) {
+  std::array<char, 8192> text{};
+  const int fd = open("/proc/self/status", O_RDONLY);
+  CHECK(read(fd, text.data(), text.size() - 1) > 0 && close(fd) == 0);
+  const char* line = strstr(text.data(), field);
+  CHECK(line != nullptr);
+  return strtoul(line + strlen(field), nullptr, 10) * 1024;
 }
 
 }  // namespace scenario

@@ -27,6 +27,7 @@ constexpr size_t kHeap = 64 * kMiB;  // Four times the budget that scenarios usu
 constexpr int kReadWrite = PROT_READ | PROT_WRITE;
 constexpr int kAnonymous = MAP_PRIVATE | MAP_ANONYMOUS;
 constexpr int kExitWrong = 1;
+constexpr uid_t kNobody = 65534;
 constexpr uint64_t kZeros = 0;  // The seed whose pattern is all zeros.
 
 struct Entry {
@@ -39,7 +40,8 @@ struct Entry {
 [[noreturn]] void Fail(const char* what, const char* file, int line);
 
 bool Paged();
-const char* Argument();  // What follows the scenario's name, or "".
+const char* Argument();      // What follows the scenario's name, or "".
+bool Has(const char* word);  // Whether the argument, a list with commas, has that word.
 
 // Neither touches the heap. Pause says the line, then waits for a line or the end of input.
 void Say(const char* line);
@@ -81,6 +83,15 @@ void Churn();
 // Churns until at most `keep` bytes of the region are resident.
 void PushOut(const Region& region, size_t keep = 0);
 
+// Asks for the region to leave RAM at once. Natively it does nothing.
+void Evict(const Region& region);
+
+// The region holds that pattern, and half of it leaves RAM once it has been written again.
+void ExpectPaged(const Region& region, uint64_t seed);
+
+// A forked child finds the pattern, and pages too.
+void ExpectInChild(const Region& region, uint64_t seed);
+
 // Keeps eviction running for as long as it lives.
 class Pressure {
  public:
@@ -113,11 +124,18 @@ pid_t Fork(Body body) {
   _exit(0);
 }
 
+// Makes a system call as Go does, with an instruction that nothing can interpose. A failure is
+// minus the error's number.
+long InlineCall(long number, const void* address, size_t a = 0, size_t b = 0, size_t c = 0,
+                size_t d = 0, size_t e = 0);
+Region MapInline(size_t bytes, int flags = kAnonymous, void* address = nullptr, int fd = -1);
+
 int WaitStatus(pid_t child);
 bool Faults(const void* address);  // Whether reading it raises SIGSEGV.
 int OpenTemporary(int flags = 0);  // An unlinked file in the working directory.
 void WriteAll(int fd, const Region& region);
 void ReadAll(int fd, const Region& region);
 size_t CountEntries(const char* directory);
+size_t StatusBytes(const char* field);  // A size in /proc/self/status, such as "VmRSS:".
 
 }  // namespace scenario

@@ -1,0 +1,13 @@
+# A child reads and changes the heap that its parent built.
+require "zlib"
+
+rows = Array.new(150_000) { |i| "#{i} é " * 100 }
+digest = -> { rows.reduce(0) { |crc, row| Zlib.crc32(row, crc) } }
+$stdout.sync = true
+Process.wait(fork do
+  rows.each_slice(100) { |slice| slice[0].upcase! }
+  GC.start
+  puts digest.call
+end)
+abort "the child ended with #{$?}" unless $?.success?
+puts digest.call
