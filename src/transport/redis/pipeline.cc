@@ -26,17 +26,38 @@ Duration SilenceAllowed(Duration timeout) {
 absl::StatusOr<std::unique_ptr<Pipeline>> Pipeline::Open(Service& service) {
   Fd epoll(epoll_create1(EPOLL_CLOEXEC));
   if (!epoll.valid()) return ErrnoStatus(errno, "raise ulimit -n: cannot use " + service.name);
-  const PageRange links = raw::Map(kMaxNodes * sizeof(Link));
-  if (links.empty()) return ErrnoStatus(ENOMEM, "raise ulimit -v: cannot use " + service.name);
-  raw::Advise(links, MADV_NOHUGEPAGE);
-  raw::Advise(links, MADV_DONTFORK);
-  return std::make_unique<Pipeline>(service, std::move(epoll), links);
+  auto pipeline = std::make_unique<Pipeline>(service, std::move(epoll));
+  if (!pipeline->MakeLinksUpTo(std::max<NodeId>(service.nodes(), 1) - 1)) {
+    return ErrnoStatus(ENOMEM, "raise ulimit -v: cannot use " + service.name);
+  }
+  return pipeline;
 }
 
-Pipeline::Pipeline(Service& service, Fd epoll, PageRange links)
-    : service_(service), epoll_(std::move(epoll)), link_memory_(links), timeout_(service.timeout) {}
+Pipeline::Pipeline(Service& service, Fd epoll)
+    : service_(service), epoll_(std::move(epoll)), timeout_(service.timeout) {}
 
-Pipeline::~Pipeline() { std::destroy_n(links(), link_count_); }
+Pipeline::~Pipeline() {
+  for (NodeId node = 0; node < link_count_; ++node) std::destroy_at(&LinkTo(node));
+}
+
+bool Pipeline::MakeLinksUpTo(NodeId last) {
+  for (; link_count_ <= last; ++link_count_) {
+    if (link_count_ % kLinksPerBlock == 0) {
+      const PageRange block = raw::Map(kLinksPerBlock * sizeof(Link));
+      if (block.empty()) return false;
+      raw::Advise(block, MADV_NOHUGEPAGE);
+      raw::Advise(block, MADV_DONTFORK);
+      link_blocks_[link_count_ / kLinksPerBlock].emplace(block);
+    }
+    std::construct_at(&LinkTo(link_count_), service_, link_count_);
+  }
+  return true;
+}
+
+Link& Pipeline::LinkTo(NodeId node) const {
+  const PageRange block = link_blocks_[node / kLinksPerBlock]->range();
+  return reinterpret_cast<Link*>(block.pointer())[node % kLinksPerBlock];
+}
 
 void Pipeline::Submit(Request& request) {
   request.asked.reset();
@@ -63,7 +84,7 @@ void Pipeline::Advance() {
   }
   while (Request* const request = fresh_.Pop()) Dispatch(*request);
   for (NodeId node = 0; node < link_count_; ++node) {
-    if (links()[node].busy()) Serve(node);
+    if (LinkTo(node).busy()) Serve(node);
   }
 }
 
@@ -73,7 +94,7 @@ void Pipeline::Wait(std::span<const int> descriptors, Duration timeout) {
     SleepUntil({}, descriptors, timeout);
     return;
   }
-  for (Link& link : std::span(links(), link_count_)) link.Watch(epoll_.get());
+  for (NodeId node = 0; node < link_count_; ++node) LinkTo(node).Watch(epoll_.get());
   SleepUntil({Readable(epoll_.get())}, descriptors,
              std::min({timeout, nap(), postponed_.empty() ? kForever : kRetryDelay}));
 }
@@ -84,14 +105,15 @@ NodeId Pipeline::RouteOf(const Request& request) const {
 
 void Pipeline::Dispatch(Request& request) {
   const NodeId node = RouteOf(request);
-  for (; link_count_ <= node; ++link_count_) {
-    std::construct_at(links() + link_count_, service_, link_count_);
+  if (!MakeLinksUpTo(node)) {
+    Complain(node, ErrnoText(ENOMEM));
+    return Finish(request, ENOMEM);
   }
-  links()[node].Add(request, now_);
+  LinkTo(node).Add(request, now_);
 }
 
 void Pipeline::Serve(NodeId node) {
-  Link& link = links()[node];
+  Link& link = LinkTo(node);
   int error = link.Pump(now_, scratch_, [&](Request& request, const Reply& reply) {
     return Answer(node, request, reply);
   });

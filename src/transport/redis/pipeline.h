@@ -3,6 +3,7 @@
 #pragma once
 
 #include <memory>
+#include <optional>
 
 #include "transport/redis/link.h"
 
@@ -12,7 +13,7 @@ namespace farmem::redis {
 class Pipeline {
  public:
   static absl::StatusOr<std::unique_ptr<Pipeline>> Open(Service& service);
-  Pipeline(Service& service, Fd epoll, PageRange links);
+  Pipeline(Service& service, Fd epoll);
   ~Pipeline();
 
   // How long a request may make no progress before it fails with ETIMEDOUT.
@@ -28,6 +29,8 @@ class Pipeline {
   NodeId complainer() const { return complainer_; }
 
  private:
+  static constexpr size_t kLinksPerBlock = 128;
+
   Duration nap() const;
   void Tick();
   NodeId RouteOf(const Request& request) const;
@@ -37,11 +40,13 @@ class Pipeline {
   void Retry(Request& request, Duration troubled_since, bool at_once);
   void Finish(Request& request, int error);
   void Complain(NodeId node, std::string_view text);
-  Link* links() const { return reinterpret_cast<Link*>(link_memory_.range().pointer()); }
+  bool MakeLinksUpTo(NodeId last);
+  Link& LinkTo(NodeId node) const;
 
   Service& service_;
   const Fd epoll_;
-  const raw::Mapping link_memory_;  // Room for every node's link, touched as they are made.
+  // Mapped as they are needed, since room for every node would take megabytes of address space.
+  std::array<std::optional<raw::Mapping>, kMaxNodes / kLinksPerBlock> link_blocks_;
   NodeId link_count_ = 0;
   Duration timeout_;
 
