@@ -1,3 +1,5 @@
+#include <absl/functional/function_ref.h>
+
 #include <algorithm>
 #include <cstring>
 #include <vector>
@@ -123,18 +125,41 @@ bool ServeOffload(SocketPeer& peer, wire::Header header, const wire::Task& task,
   return true;
 }
 
+// Passes on the connection that a knock brings, and gives each other byte to `take`, until that has
+// a verdict. Bytes are read singly, so that a descriptor stays with its own.
+Verdict ServeBytes(int socket, Hatch& hatch,
+                   absl::FunctionRef<std::optional<Verdict>(uint8_t)> take) {
+  for (;;) {
+    uint8_t byte = 0;
+    std::vector<Fd> brought;
+    if (wire::Receive(socket, wire::AsBytes(byte), kForever, &brought) != 0) return Verdict::kOk;
+    if (brought.empty()) {
+      if (const std::optional<Verdict> verdict = take(byte)) return *verdict;
+    } else if (byte != wire::kKnock || brought.size() > 1 || !hatch.Put(std::move(brought[0]))) {
+      return Verdict::kMalformed;
+    }
+  }
+}
+
 }  // namespace
 
-Verdict ServeAnchor(SocketPeer& peer, Clients& clients, Client& client) {
-  for (uint8_t byte = 0; peer.Read(wire::AsBytes(byte));) {
+Verdict ServeAnchor(int socket, Hatch& hatch, Clients& clients, Client& client) {
+  return ServeBytes(socket, hatch, [&](uint8_t byte) -> std::optional<Verdict> {
     if (byte > wire::kLargestHurry) return Verdict::kMalformed;
     if (byte == wire::kGoodbye) {
       clients.End(client);
-      break;
+      return Verdict::kOk;
     }
     client.hurried = kPageSize << (byte - 1);
-  }
-  return Verdict::kOk;
+    return std::nullopt;
+  });
+}
+
+// A knock loses its descriptor while the server is at its limit of open files.
+Verdict ServeDoorway(int socket, Hatch& hatch) {
+  return ServeBytes(socket, hatch, [](uint8_t byte) {
+    return byte == wire::kKnock ? std::nullopt : std::optional(Verdict::kMalformed);
+  });
 }
 
 Verdict ServeControl(SocketPeer& peer, const Commons& commons, Client& client, Pace& pace) {

@@ -4,6 +4,7 @@
 
 #include "memserver/clients.h"
 #include "memserver/door.h"
+#include "memserver/hatch.h"
 #include "memserver/pace.h"
 #include "memserver/plugins.h"
 #include "memserver/socket_peer.h"
@@ -19,8 +20,11 @@ struct Commons {
   Ration& workers;
 };
 
-// Takes hurries, and the goodbye.
-wire::Verdict ServeAnchor(SocketPeer& peer, Clients& clients, Client& client);
+// Takes hurries, knocks and the goodbye.
+wire::Verdict ServeAnchor(int socket, Hatch& hatch, Clients& clients, Client& client);
+
+// Takes knocks.
+wire::Verdict ServeDoorway(int socket, Hatch& hatch);
 
 // Hands out and takes back slabs, gathers, folds, and answers probes.
 wire::Verdict ServeControl(SocketPeer& peer, const Commons& commons, Client& client, Pace& pace);

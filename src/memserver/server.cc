@@ -21,7 +21,8 @@ Server::Server(size_t capacity_bytes, const Limits& limits, Plugins plugins)
       offload_ration_(limits.offloads, tenants_),
       worker_ration_(limits.workers, tenants_),
       clients_(table_, limits.leases),
-      door_(limits.unproved, limits.handshake) {
+      door_(limits.unproved, limits.handshake),
+      hatch_(limits.unproved) {
   Configure({}, true);
 }
 
@@ -37,17 +38,20 @@ Server::~Server() {
 
 bool Server::Step(std::span<const std::unique_ptr<Listener>> listeners, int interrupt,
                   Duration timeout) {
-  events_.assign(1, {interrupt, POLLIN, 0});
+  events_.assign({{interrupt, POLLIN, 0}, {hatch_.bell(), POLLIN, 0}});
   for (const auto& listener : listeners) events_.push_back({listener->socket(), POLLIN, 0});
   timeout = std::max(std::min(timeout, door_.Watch(events_)), Duration::zero());
   poll(events_.data(), events_.size(),
        timeout == kForever
            ? -1
            : static_cast<int>(std::chrono::ceil<std::chrono::milliseconds>(timeout).count()));
-  door_.Listen(std::span(events_).subspan(1 + listeners.size()),
+  door_.Listen(std::span(events_).subspan(2 + listeners.size()),
                [this](Arrival arrival) { Admit(std::move(arrival)); });
   for (size_t i = 0; i < listeners.size(); ++i) {
-    if (events_[1 + i].revents != 0) Accept(*listeners[i]);
+    if (events_[2 + i].revents != 0) Accept(*listeners[i]);
+  }
+  if (events_[1].revents != 0) {
+    for (Fd& socket : hatch_.TakeAll()) Adopt(std::move(socket), Url::Scheme::kShm);
   }
   return events_.front().revents != 0;
 }
@@ -84,8 +88,10 @@ void Server::Admit(Arrival arrival) {
 Verdict Server::Identify(Connection& connection) {
   const wire::Transcript& said = connection.arrival.said;
   if (!IsValid(said.hello)) return Verdict::kMalformed;
-  const bool is_owner = said.hello.role == Role::kOwner;
-  if (is_owner) {
+  const bool is_doorway = said.hello.role == Role::kDoorway;
+  if (is_doorway && connection.arrival.scheme != Url::Scheme::kShm) return Verdict::kMalformed;
+  const bool names_tenant = is_doorway || said.hello.role == Role::kOwner;
+  if (names_tenant) {
     const std::string_view name = said.hello.tenant.data();
     connection.tenant = tenants_.Find(name);
     if (connection.tenant == nullptr) {
@@ -99,7 +105,7 @@ Verdict Server::Identify(Connection& connection) {
     connection.secret = connection.client->secret;
   }
   if (wire::Matches(said.hello.proof, said.ProveHello(connection.secret))) return Verdict::kOk;
-  return is_owner ? Verdict::kWrongToken : Verdict::kUnknownClient;
+  return names_tenant ? Verdict::kWrongToken : Verdict::kUnknownClient;
 }
 
 // Takes the connection, unless it fails.
@@ -119,19 +125,26 @@ Verdict Server::Start(Connection& connection) {
   }
 }
 
-void Server::Serve(std::list<Connection>::iterator connection) {
-  const Arrival& arrival = connection->arrival;
+// Answers the hello, and returns how the conversation ended.
+Verdict Server::Attend(Connection& connection) {
+  const Arrival& arrival = connection.arrival;
   const wire::Hello& hello = arrival.said.hello;
-  Line line{arrival.socket.get(), hello.role, static_cast<Lane>(hello.lane), hello.epoch};
-  Verdict verdict = Join(*connection, line);
-  if (verdict == Verdict::kOk) {
-    verdict = Converse(*connection, line);
-    clients_.Detach(*connection->client, line);
-  } else {
-    arrival.Refuse(verdict);
+  if (hello.role == Role::kDoorway) {
+    arrival.Greet(connection.secret, {});
+    return ServeDoorway(arrival.socket.get(), hatch_);
   }
+  Line line{arrival.socket.get(), hello.role, static_cast<Lane>(hello.lane), hello.epoch};
+  Verdict verdict = Join(connection, line);
+  if (verdict != Verdict::kOk) return arrival.Refuse(verdict);
+  verdict = Converse(connection, line);
+  clients_.Detach(*connection.client, line);
+  return verdict;
+}
+
+void Server::Serve(std::list<Connection>::iterator connection) {
+  const Verdict verdict = Attend(*connection);
   if (verdict != Verdict::kOk && verdict != Verdict::kOldEpoch) {
-    Complain("dropped " + arrival.Name() + ": " + Explain(verdict));
+    Complain("dropped " + connection->arrival.Name() + ": " + Explain(verdict));
   }
 
   std::unique_lock lock(mutex_);
@@ -177,8 +190,8 @@ Verdict Server::Converse(Connection& connection, const Line& line) {
     return Verdict::kOk;
   }
   connection.arrival.Greet(connection.secret, welcome);
+  if (IsAnchor(line.role)) return ServeAnchor(line.socket, hatch_, clients_, client);
   SocketPeer peer(line.socket);
-  if (IsAnchor(line.role)) return ServeAnchor(peer, clients_, client);
   if (line.role == Role::kQueue) return ServeQueue(peer, *client.holder, pace);
   if (line.role == Role::kPacer) return ServePacer(peer, pace);
   return ServeControl(peer, {table_, clients_, plugins_, offload_ration_, worker_ration_}, client,

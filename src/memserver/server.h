@@ -66,6 +66,7 @@ class Server {
   wire::Verdict Start(Connection& connection);
   wire::Verdict Join(Connection& connection, Line& line);
   wire::Verdict Converse(Connection& connection, const Line& line);
+  wire::Verdict Attend(Connection& connection);
   void Serve(std::list<Connection>::iterator connection);
 
   const Limits limits_;
@@ -78,6 +79,7 @@ class Server {
   Ration worker_ration_;
   Clients clients_;
   Door door_;
+  Hatch hatch_;
   std::vector<pollfd> events_;
 
   std::mutex mutex_;

@@ -12,6 +12,7 @@
 #include "transport/rdma/rdma_store.h"
 #include "transport/redis/redis_store.h"
 #include "transport/url.h"
+#include "transport/wire/session.h"
 
 namespace farmem {
 namespace {
@@ -43,10 +44,19 @@ absl::StatusOr<std::string> CheckBackEndUrl(std::string_view text) {
   return url->ToStringWithSecrets();
 }
 
+Fd ReserveBackEnd(std::string_view text, const StoreConfig& config) {
+  const absl::StatusOr<Url> url = ParseStoreUrl(text);
+  if (!url.ok()) return {};
+  if (url->scheme == Url::Scheme::kFile) return ReserveFile(*url);
+  if (url->scheme == Url::Scheme::kShm) return Session::OpenDoorway(*url, config);
+  wire::RememberHost(*url);
+  return {};
+}
+
 absl::StatusOr<std::unique_ptr<Store>> OpenBackEnd(const StoreConfig& config) {
   const absl::StatusOr<Url> url = ParseStoreUrl(config.url);
   if (!url.ok()) return url.status();
-  if (url->scheme == Url::Scheme::kFile) return OpenFileStore(*url);
+  if (url->scheme == Url::Scheme::kFile) return OpenFileStore(*url, config.ReservedFor(0));
   if (url->scheme == Url::Scheme::kRedis) return OpenRedisStore(*url, config);
   return OpenMemserverStore(*url, config);
 }

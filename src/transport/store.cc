@@ -50,7 +50,11 @@ absl::StatusOr<StoreConfig> ConfigureStore(const Options& options) {
 }
 
 std::vector<Fd> ReserveStoreAccess(const StoreConfig& config) {
-  return std::vector<Fd>(SplitUrls(config.url).size());
+  std::vector<Fd> reserved;
+  for (const std::string_view url : SplitUrls(config.url)) {
+    reserved.push_back(ReserveBackEnd(url, config));
+  }
+  return reserved;
 }
 
 absl::StatusOr<std::unique_ptr<Store>> OpenStore(const StoreConfig& config) {

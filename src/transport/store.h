@@ -180,6 +180,9 @@ struct StoreConfig {
   std::function<absl::StatusOr<Join>(const char* name, std::function<void()> main)> start_thread{};
 
   absl::StatusOr<Join> StartThread(const char* name, std::function<void()> main) const;
+  int ReservedFor(size_t url_position) const {
+    return url_position < reserved.size() ? reserved[url_position] : -1;
+  }
 };
 
 // Checks the store's options without touching it, reads the token, and calls CheckStoreUrl.
@@ -202,6 +205,7 @@ absl::StatusOr<std::unique_ptr<Store>> OpenStore(const StoreConfig& config);
 // Opens the child's side of Store::Share, with the same slab ids. The parent's Store and queues
 // are still in the child's memory, but their descriptors are not: they are never used or
 // destroyed there. This call and the new store's OpenQueue reach malloc only through operator new.
+// The new store refers to nothing that the parent's store allocated, so that may then be freed.
 absl::StatusOr<std::unique_ptr<Store>> InheritStore(const StoreConfig& config,
                                                     Inheritance inheritance);
 

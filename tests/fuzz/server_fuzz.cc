@@ -11,10 +11,10 @@ namespace farmem::memserver {
 namespace {
 
 // Returns our end of a connection whose hello has been proved.
-Fd Enter(Server& server, wire::Transcript& said, const wire::Secret& secret) {
+Fd Enter(Server& server, wire::Transcript& said, const wire::Secret& secret, Url::Scheme scheme) {
   std::array<int, 2> ends{};
   FARMEM_CHECK(socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends.data()) == 0);
-  server.Adopt(Fd(ends[1]), Url::Scheme::kTcp);
+  server.Adopt(Fd(ends[1]), scheme);
   wire::Challenge challenge;
   FARMEM_CHECK(wire::Receive(ends[0], wire::AsBytes(challenge), kForever) == 0);
   said.challenge = challenge.nonce;
@@ -33,6 +33,18 @@ void AwaitEnd(int socket) {
   }
 }
 
+// The first bytes each bring descriptors that they choose: some of the ends of a pair of some type.
+void SendWithDescriptors(int socket, std::span<const uint8_t>& input) {
+  for (int count = 0; count < 8 && input.size() >= 2; ++count, input = input.subspan(2)) {
+    constexpr std::array kTypes = {SOCK_STREAM, SOCK_DGRAM, SOCK_SEQPACKET};
+    std::array<int, 2> ends{};
+    FARMEM_CHECK(socketpair(AF_UNIX, kTypes[input[0] % 3U], 0, ends.data()) == 0);
+    const std::array<Fd, 2> owners = {Fd(ends[0]), Fd(ends[1])};
+    wire::Send(socket, std::as_bytes(input.subspan(1, 1)), Duration::zero(),
+               std::span(ends).first(input[0] / 3U % 3U));
+  }
+}
+
 void Fuzz(uint8_t choice, std::span<const uint8_t> input) {
   Server server(2 * kSlabSize, {.unproved = 1});
   server.Configure({.bandwidth = choice >= 128 ? 1024 * kGiB : 0, .tenants = {}}, true);
@@ -45,18 +57,22 @@ void Fuzz(uint8_t choice, std::span<const uint8_t> input) {
   }
 
   // A client with one slab.
+  const Url::Scheme scheme = (choice & 64) != 0 ? Url::Scheme::kShm : Url::Scheme::kTcp;
   wire::Transcript said{.hello{.preamble{}, .role = wire::Role::kOwner}};
-  const Fd anchor = Enter(server, said, wire::SecretOf(""));
+  const Fd anchor = Enter(server, said, wire::SecretOf(""), scheme);
   const wire::Secret secret = said.NewSecret(wire::SecretOf(""));
   const wire::Nonce id = said.hello.nonce;
   const std::shared_ptr<Client> client = server.clients().Find(id);
   FARMEM_CHECK(client->holder->Allocate());
 
   said.hello = {.preamble{}, .role = role, .client = id};
-  const Fd socket = Enter(server, said, role == wire::Role::kOwner ? wire::SecretOf("") : secret);
+  const bool names_tenant = role == wire::Role::kOwner || role == wire::Role::kDoorway;
+  const Fd socket = Enter(server, said, names_tenant ? wire::SecretOf("") : secret, scheme);
+  if ((choice & 32) != 0) SendWithDescriptors(socket.get(), input);
   send(socket.get(), input.data(), input.size(), MSG_DONTWAIT | MSG_NOSIGNAL);
   shutdown(socket.get(), SHUT_WR);
   AwaitEnd(socket.get());
+  server.Step({}, -1, Duration::zero());  // Seats what was handed over.
   server.clients().Disown(*client, said.hello.nonce);
   server.clients().End(*client);
   AwaitEnd(anchor.get());

@@ -2,6 +2,7 @@
 #include "transport/wire/protocol.h"
 
 #include <cerrno>
+#include <csignal>
 #include <cstring>
 
 #include "rig.h"
@@ -41,6 +42,7 @@ constexpr const char* kHeir = "0200";
 constexpr const char* kControl = "0400";
 constexpr const char* kPacer = "0500";
 constexpr const char* kQueue = "0600";
+constexpr const char* kDoorway = "0900";
 
 class Line {
  public:
@@ -49,8 +51,21 @@ class Line {
             0);
   }
 
-  void Say(std::string_view bytes) {
-    wire::Send(socket_.get(), std::as_bytes(std::span(bytes)), kTimeout);
+  explicit Line(Fd socket) : socket_(std::move(socket)) {}
+
+  int socket() const { return socket_.get(); }
+
+  void Say(std::string_view bytes, std::span<const int> descriptors = {}) {
+    wire::Send(socket_.get(), std::as_bytes(std::span(bytes)), kTimeout, descriptors);
+  }
+
+  // Hands the server one end of a new pair, and returns the other.
+  Line HandOver(int type = SOCK_STREAM, std::string_view byte = "01") {
+    std::array<int, 2> ends{};
+    REQUIRE(socketpair(AF_UNIX, type | SOCK_CLOEXEC, 0, ends.data()) == 0);
+    const Fd theirs(ends[1]);
+    Say(Hex(byte), {&ends[1], 1});
+    return Line(Fd(ends[0]));
   }
 
   std::string Hear(size_t count) {
@@ -236,7 +251,7 @@ TEST_CASE("garbage closes only its own connection") {
   for (const std::string& url : {rig.server->tcp_url(), rig.server->shm_url()}) {
     for (const std::string& greeting :
          {"GET / HTTP/1.1\r\n\r\n"s, std::string(100'000, '\xff'),
-          "farmem\r\n" + Hex("01000000 0900 0000") + std::string(136, 'k')}) {
+          "farmem\r\n" + Hex("01000000 0a00 0000") + std::string(136, 'k')}) {
       Line line(url);
       line.Say(greeting);
       CHECK(line.GetsClosed());
@@ -264,6 +279,50 @@ TEST_CASE("garbage closes only its own connection") {
   }
   CHECK(Read(*bystander, slab, 0, 1) == Pages(1, 1));
   CHECK(store->Allocate().ok());
+}
+
+TEST_CASE("a connection that is handed over has to prove itself like any other") {
+  const Memserver server;
+  Line line(server.shm_url());
+  line.Join(GENERATE(kOwner, kDoorway));
+  Line owner = line.HandOver();
+  const Identity who = owner.Join(kOwner);
+  CHECK(line.HandOver().Knock(kControl, {who.client, {}}).starts_with(Hex("0200")));
+  CHECK(line.HandOver().Knock(kDoorway, {{}, who.secret}).starts_with(Hex("0d00")));
+  Line control = owner.HandOver();
+  control.Join(kControl, who);
+  control.Say(Hex("0100 0000 00000000 0100000000000000"));
+  CHECK(control.Hear(4) == Hex("0100 0000"));
+}
+
+TEST_CASE("only one end of a pair of stream sockets can be handed over") {
+  const Memserver server;
+  Line line(server.shm_url());
+  line.Join(GENERATE(kOwner, kDoorway));
+  SECTION("datagrams") { line.HandOver(SOCK_DGRAM); }
+  SECTION("another byte") { line.HandOver(SOCK_STREAM, "02"); }
+  SECTION("a socket that leads to a listener") {
+    const Line other(GENERATE(true, false) ? server.shm_url() : server.tcp_url());
+    line.Say(Hex("01"), std::array{other.socket()});
+  }
+  SECTION("a pipe, or several descriptors") {
+    std::array<int, 2> ends{};
+    REQUIRE(pipe(ends.data()) == 0);
+    const Fd out(ends[0]);
+    const Fd in(ends[1]);
+    line.Say(Hex("01"), std::span(ends).first(GENERATE(1U, 2U)));
+  }
+  CHECK(line.GetsClosed());
+}
+
+TEST_CASE("a doorway needs a Unix socket, and does not hold up a draining server") {
+  Memserver server;
+  CHECK(Line(server.tcp_url()).Knock(kDoorway, {}).starts_with(Hex("0700")));
+  Line doorway(server.shm_url());
+  doorway.Join(kDoorway);
+  server.Signal(SIGTERM);
+  CHECK(doorway.GetsClosed());
+  CHECK(server.Wait() == 0);
 }
 
 TEST_CASE("a client that stalls holds up no other, and its slab goes with its owner") {

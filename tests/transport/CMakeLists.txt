@@ -10,6 +10,8 @@ add_test(NAME transport_without_io_uring COMMAND transport_test [conformance])
 set_tests_properties(transport_without_io_uring PROPERTIES
                      ENVIRONMENT FARMEM_TEST_DENY_IO_URING=1 TIMEOUT 600 LABELS "unit;concurrent")
 
+add_subdirectory(generations)
+
 add_executable(store_speed store_speed.cc)
 target_link_libraries(store_speed PRIVATE farmem_transport)
 set_target_properties(store_speed PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests/bin)

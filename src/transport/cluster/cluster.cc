@@ -1,5 +1,7 @@
 #include "transport/cluster/cluster.h"
 
+#include <fcntl.h>
+
 #include "base/parse.h"
 #include "transport/cluster/cluster_queue.h"
 #include "transport/cluster/offload.h"
@@ -50,6 +52,11 @@ class ClusterStore final : public Store {
   }
 
   absl::Status Open(const StoreConfig& config) {
+    for (Member& member : state_.members) {
+      const int reserved = config.ReservedFor(member.index);
+      if (reserved >= 0) member.reserved = Fd(fcntl(reserved, F_DUPFD_CLOEXEC, STDERR_FILENO + 1));
+      member.config.reserved = {member.reserved.get()};
+    }
     FARMEM_RETURN_IF_ERROR(StartAgents(config));
     FARMEM_RETURN_IF_ERROR(AwaitFirstSessions());
     return StartHelpers(config);

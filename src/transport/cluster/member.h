@@ -74,6 +74,7 @@ struct Member {
 
   size_t index = 0;
   StoreConfig config;
+  Fd reserved;  // A copy, since the member may be opened again at any time.
   std::string name;
   int distance = 0;      // Reads prefer the nearest kind of store.
   bool is_disk = false;  // A buffer cannot be taken back from a disk.

@@ -85,6 +85,7 @@ State::State(const StoreConfig& config, BackEnds how)
     member.config = config;
     member.config.url = Trim(url);
     member.config.replicas = 1;
+    member.config.reserved.clear();
     member.name = HideSecrets(member.config.url);
     member.distance = DistanceOf(member.config.url);
     member.is_disk = member.distance == DistanceOf("file:");

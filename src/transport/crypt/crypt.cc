@@ -14,11 +14,34 @@ namespace {
 // What a Share leaves in memory for the child. Its name ends the ticket.
 struct Bequest {
   std::string name;
-  std::shared_ptr<const FamilyKey> key;
+  std::shared_ptr<FamilyKey> key;
   std::vector<std::shared_ptr<SlabSeals>> seals;  // By slab id.
 };
 constexpr size_t kBequestNameBytes = 8;
 constinit std::atomic<Bequest*> latest_bequest = nullptr;
+// Whether this very process made it. A process id cannot tell, since namespaces repeat them, so the
+// flag lies in a page that the kernel clears in a child.
+constinit std::atomic<std::atomic<bool>*> bequest_is_ours = nullptr;
+
+absl::Status PrepareForBequests() {
+  if (bequest_is_ours != nullptr) return absl::OkStatus();
+  const PageRange page = raw::Map(kPageSize);
+  if (page.empty()) return ErrnoStatus(ENOMEM, "raise ulimit -v: cannot map a page for --encrypt");
+  const long result = raw::Advise(page, MADV_WIPEONFORK);
+  std::atomic<bool>* none = nullptr;
+  auto* const flag = reinterpret_cast<std::atomic<bool>*>(page.pointer());
+  if (result != 0 || !bequest_is_ours.compare_exchange_strong(none, flag)) raw::Unmap(page);
+  if (result == 0) return absl::OkStatus();
+  return ErrnoStatus(static_cast<int>(-result), "--encrypt needs MADV_WIPEONFORK");
+}
+
+// The parent's store counts as an owner for good, and its blocks are about to be freed. So a forked
+// child moves what it keeps into blocks of its own.
+template <typename T>
+std::shared_ptr<T> Inherited(const std::shared_ptr<T>& object) {
+  if (object == nullptr || *bequest_is_ours.load()) return object;
+  return std::make_shared<T>(std::move(*object));
+}
 
 absl::Status FillRandomly(void* bytes, size_t count) {
   if (TEMP_FAILURE_RETRY(getrandom(bytes, count, 0)) == static_cast<ssize_t>(count)) {
@@ -29,7 +52,7 @@ absl::Status FillRandomly(void* bytes, size_t count) {
 
 class EncryptedStore final : public Store {
  public:
-  EncryptedStore(std::unique_ptr<Store> inner, std::shared_ptr<const FamilyKey> key)
+  EncryptedStore(std::unique_ptr<Store> inner, std::shared_ptr<FamilyKey> key)
       : inner_(std::move(inner)), key_(std::move(key)) {}
 
   void Keep(SlabId slab, std::shared_ptr<SlabSeals> seals) {
@@ -65,7 +88,8 @@ class EncryptedStore final : public Store {
     share->ticket += bequest->name;
     bequest->key = key_;
     for (size_t id = 0; id < ids_; ++id) bequest->seals.push_back(seals_.Find(SlabId(id)));
-    delete latest_bequest.exchange(bequest.release());
+    const Bequest* const earlier = latest_bequest.exchange(bequest.release());
+    if (bequest_is_ours.load()->exchange(true)) delete earlier;  // An ancestor's may be freed.
     return share;
   }
 
@@ -75,7 +99,7 @@ class EncryptedStore final : public Store {
 
  private:
   const std::unique_ptr<Store> inner_;
-  const std::shared_ptr<const FamilyKey> key_;
+  const std::shared_ptr<FamilyKey> key_;
   SealDirectory seals_;
   size_t ids_ = 0;  // Every slab's id is below this.
 };
@@ -91,6 +115,7 @@ absl::Status PrepareForEncryption() {
 
 absl::StatusOr<std::unique_ptr<Store>> Encrypt(std::unique_ptr<Store> inner) {
   FARMEM_RETURN_IF_ERROR(Gcm::Check());
+  FARMEM_RETURN_IF_ERROR(PrepareForBequests());
   Gcm::Key key;
   FARMEM_RETURN_IF_ERROR(FillRandomly(key.data(), key.size()));
   const long shared = raw::Syscall(SYS_mmap, 0, kPageSize, PROT_READ | PROT_WRITE,
@@ -98,7 +123,7 @@ absl::StatusOr<std::unique_ptr<Store>> Encrypt(std::unique_ptr<Store> inner) {
   if (raw::Failed(shared)) {
     return ErrnoStatus(static_cast<int>(-shared), "raise ulimit -v: cannot map room for nonces");
   }
-  auto family = std::make_shared<const FamilyKey>(
+  auto family = std::make_shared<FamilyKey>(
       key, PageRange::Covering(reinterpret_cast<void*>(shared), kPageSize));
   explicit_bzero(key.data(), key.size());
   return std::make_unique<EncryptedStore>(std::move(inner), std::move(family));
@@ -114,8 +139,10 @@ absl::StatusOr<std::unique_ptr<Store>> InheritEncrypted(
   inheritance.ticket.resize(inheritance.ticket.size() - kBequestNameBytes);
   absl::StatusOr<std::unique_ptr<Store>> inner = inherit_inner(std::move(inheritance));
   if (!inner.ok()) return inner;
-  auto store = std::make_unique<EncryptedStore>(*std::move(inner), bequest->key);
-  for (size_t id = 0; id < bequest->seals.size(); ++id) store->Keep(SlabId(id), bequest->seals[id]);
+  auto store = std::make_unique<EncryptedStore>(*std::move(inner), Inherited(bequest->key));
+  for (size_t id = 0; id < bequest->seals.size(); ++id) {
+    store->Keep(SlabId(id), Inherited(bequest->seals[id]));
+  }
   return store;
 }
 

@@ -4,6 +4,7 @@
 #include <atomic>
 #include <memory>
 #include <optional>
+#include <utility>
 
 #include "base/raw.h"
 #include "transport/crypt/gcm.h"
@@ -20,6 +21,21 @@ struct PageSeal {
 };
 static_assert(sizeof(PageSeal) == 18);
 
+// Owns a mapping, which a forked child can take from an owner that it will never destroy.
+class Heirloom {
+ public:
+  explicit Heirloom(PageRange range) : range_(range) {}
+  Heirloom(Heirloom&& other) noexcept : range_(std::exchange(other.range_, {})) {}
+  ~Heirloom() {
+    if (!range_.empty()) raw::Unmap(range_);
+  }
+
+  void* pointer() const { return range_.pointer(); }
+
+ private:
+  PageRange range_;
+};
+
 // The seals of one slab. They are mapped directly, so they are never far, take RAM only as pages
 // are written, and reach a forked child by copy-on-write.
 class SlabSeals {
@@ -31,11 +47,11 @@ class SlabSeals {
   explicit SlabSeals(PageRange range) : memory_(range) {}
 
   PageSeal& operator[](size_t page) const {
-    return reinterpret_cast<PageSeal*>(memory_.range().pointer())[page];
+    return static_cast<PageSeal*>(memory_.pointer())[page];
   }
 
  private:
-  raw::Mapping memory_;
+  Heirloom memory_;
 };
 using SealDirectory = SlabDirectory<std::shared_ptr<SlabSeals>>;
 
@@ -50,7 +66,7 @@ class FamilyKey {
 
   // Nothing once the numbers are used up.
   std::optional<WriteNumber> NextWrite() const {
-    auto& count = *reinterpret_cast<uint64_t*>(shared_.range().pointer());
+    auto& count = *static_cast<uint64_t*>(shared_.pointer());
     uint64_t next = std::atomic_ref(count).fetch_add(1, std::memory_order_relaxed) + 1;
     WriteNumber number;
     for (uint8_t& byte : number) byte = static_cast<uint8_t>(std::exchange(next, next >> 8));
@@ -58,8 +74,8 @@ class FamilyKey {
   }
 
  private:
-  const Gcm cipher_;
-  const raw::Mapping shared_;
+  Gcm cipher_;
+  Heirloom shared_;
 };
 
 }  // namespace farmem

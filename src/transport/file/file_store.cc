@@ -27,20 +27,48 @@ bool IsInRam(int file) {
   return fstatfs(file, &about) == 0 && (about.f_type == TMPFS_MAGIC || about.f_type == RAMFS_MAGIC);
 }
 
-Fd CreateUnnamedFile(const std::string& directory) {
+// NFS and FUSE keep an open file under a hidden name. Overlays lack O_TMPFILE before Linux 6.10.
+bool HasLostItsName(int file) {
+  struct statfs system;
+  struct stat about;
+  return fstatfs(file, &system) == 0 && system.f_type == OVERLAYFS_SUPER_MAGIC &&
+         fstat(file, &about) == 0 && about.st_nlink == 0;
+}
+
+// Reopening checks the mode, also after a change of user. A file with no name can be reached only
+// through a process that has it open, so its mode need keep no one out.
+constexpr mode_t kReopenable = 0666;
+// The sticky bit means nothing on a file, so it can tell a reserved one from one of the program's.
+constexpr mode_t kReservedMode = kReopenable | S_ISVTX;
+
+// Other users get their part of `mode` only if the file surely has no name.
+Fd CreateUnnamedFile(const std::string& directory, mode_t mode) {
   Fd file(open(directory.c_str(), O_TMPFILE | O_EXCL | O_RDWR | O_CLOEXEC, 0600));
-  if (file.valid() || (errno != EOPNOTSUPP && errno != EISDIR)) return file;
-  std::string path = directory + "/farmem-XXXXXX";
-  file = Fd(mkostemp(path.data(), O_CLOEXEC));
-  if (file.valid()) unlink(path.c_str());
+  if (!file.valid()) {
+    if (errno != EOPNOTSUPP && errno != EISDIR) return file;
+    std::string path = directory + "/farmem-XXXXXX";
+    file = Fd(mkostemp(path.data(), O_CLOEXEC));
+    if (!file.valid()) return file;
+    unlink(path.c_str());
+    if (!HasLostItsName(file.get())) {
+      fchmod(file.get(), mode & ~mode_t{S_IRWXG | S_IRWXO});
+      return file;
+    }
+  }
+  fchmod(file.get(), mode);
   return file;
+}
+
+bool IsReservedFile(int file) {
+  struct stat about;
+  return fstat(file, &about) == 0 && S_ISREG(about.st_mode) && (about.st_mode & S_ISVTX) != 0;
 }
 
 class FileStore final : public Store {
  public:
-  FileStore(const Url& url, Fd file, std::string held)
+  FileStore(const Url& url, Fd file, std::string_view held)
       : name_(url.ToString()),
-        locks_(name_, std::move(file), std::move(held)),
+        locks_(name_, std::move(file), held),
         in_ram_(IsInRam(locks_.file())) {
     // The page cache would keep far pages in RAM. A file system without direct I/O refuses this.
     if (!in_ram_) fcntl(locks_.file(), F_SETFL, O_DIRECT);
@@ -55,6 +83,14 @@ class FileStore final : public Store {
 
   bool in_ram() const { return in_ram_; }
   void NoteRelatives() { has_relatives_ = true; }
+
+  // Gives back what dead relatives left behind.
+  void Sweep() {
+    struct stat about;
+    if (!has_relatives_ || fstat(locks_.file(), &about) != 0) return;
+    const size_t end = RoundUp(static_cast<size_t>(about.st_size), kSlabSize) / kSlabSize;
+    locks_.ForEachUnheld(end, [&](SlabRun run) { Punch(run); });
+  }
 
   absl::StatusOr<std::unique_ptr<Queue>> OpenQueue(Lane) override {
     // In RAM there is no device to overlap with, and io_uring would hand each copy to a worker.
@@ -119,14 +155,6 @@ class FileStore final : public Store {
     fallocate(locks_.file(), FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, run.offset(), run.bytes());
   }
 
-  // Gives back what dead relatives left behind.
-  void Sweep() {
-    struct stat about;
-    if (!has_relatives_ || fstat(locks_.file(), &about) != 0) return;
-    const size_t end = RoundUp(static_cast<size_t>(about.st_size), kSlabSize) / kSlabSize;
-    locks_.ForEachUnheld(end, [&](SlabRun run) { Punch(run); });
-  }
-
   absl::Status Failure(int error, const char* what) const {
     return ErrnoStatus(error, "store " + name_ + " " + what);
   }
@@ -139,14 +167,22 @@ class FileStore final : public Store {
 
 }  // namespace
 
-absl::StatusOr<std::unique_ptr<Store>> OpenFileStore(const Url& url) {
-  Fd file = CreateUnnamedFile(url.path);
+Fd ReserveFile(const Url& url) { return CreateUnnamedFile(url.path, kReservedMode); }
+
+absl::StatusOr<std::unique_ptr<Store>> OpenFileStore(const Url& url, int reserved) {
+  Fd file = IsReservedFile(reserved) ? Reopen(reserved) : Fd();
+  const bool is_reserved = file.valid();
+  if (!is_reserved) file = CreateUnnamedFile(url.path, kReopenable);
   if (!file.valid()) {
     const std::string cause = ErrnoText(errno);
     return absl::UnavailableError("cannot create a file in store " + url.ToString() + ": " + cause +
                                   "; name a directory that you can write to");
   }
   auto store = std::make_unique<FileStore>(url, std::move(file), "");
+  if (is_reserved) {
+    store->NoteRelatives();
+    store->Sweep();
+  }
   if (store->in_ram()) {
     Log(LogLevel::kWarn, "store %s is itself in RAM, so paging to it saves no memory; use a disk",
         url.ToString().c_str());
@@ -158,8 +194,8 @@ absl::StatusOr<std::unique_ptr<Store>> InheritFileStore(const Url& url, Inherita
   if (!inheritance.descriptor.valid()) {
     return absl::InvalidArgumentError("the share of store " + url.ToString() + " is damaged");
   }
-  auto store = std::make_unique<FileStore>(url, std::move(inheritance.descriptor),
-                                           std::move(inheritance.ticket));
+  auto store =
+      std::make_unique<FileStore>(url, std::move(inheritance.descriptor), inheritance.ticket);
   store->NoteRelatives();
   return store;
 }

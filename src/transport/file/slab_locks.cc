@@ -4,6 +4,8 @@
 
 #include <cerrno>
 
+#include "base/proc.h"
+
 namespace farmem {
 namespace {
 
@@ -33,6 +35,11 @@ SlabRun OtherHolding(int file, SlabRun run) {
 }
 
 }  // namespace
+
+Fd Reopen(int file) {
+  // Not self: this thread may have a descriptor table of its own.
+  return OpenInProc(("thread-self/fd/" + std::to_string(file)).c_str(), O_RDWR);
+}
 
 bool SlabLocks::HoldsAlone(size_t slab) const {
   return Holds(slab) && OtherHolding(file(), SlabRun::Of(slab)).first > slab;
@@ -65,9 +72,7 @@ void SlabLocks::ReleaseAll() {
 }
 
 absl::StatusOr<Inheritance> SlabLocks::Share() {
-  // Not /proc/self: this thread may have a descriptor table of its own.
-  const std::string path = "/proc/thread-self/fd/" + std::to_string(file());
-  Fd second(open(path.c_str(), O_RDWR | O_CLOEXEC));
+  Fd second = Reopen(file());
   if (!second.valid()) return Failure(errno, "cannot reopen its file through /proc for a fork");
   for (size_t slab = 0; (slab = held_.find(kHeld, slab)) != std::string::npos;) {
     const SlabRun run = {slab, NextNotHeld(slab)};

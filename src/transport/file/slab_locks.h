@@ -21,12 +21,16 @@ struct SlabRun {
   off_t bytes() const { return static_cast<off_t>((end - first) * kSlabSize); }
 };
 
+// A further open file description of `file`, with locks of its own. A failure sets errno.
+Fd Reopen(int file);
+
 // For one thread at a time. What returns a bool fails with errno set.
 class SlabLocks {
  public:
-  // `store` is for messages. An heir gives the descriptor and the ticket from Share.
-  SlabLocks(std::string store, Fd file, std::string ticket = "")
-      : store_(std::move(store)), file_(std::move(file)), held_(std::move(ticket)) {}
+  // `store` is for messages. An heir gives the descriptor and the ticket from Share. The ticket is
+  // copied, since its memory is the parent's.
+  SlabLocks(std::string store, Fd file, std::string_view ticket = "")
+      : store_(std::move(store)), file_(std::move(file)), held_(ticket) {}
 
   int file() const { return file_.get(); }
   size_t end() const { return held_.size(); }  // No slab from here on is held.

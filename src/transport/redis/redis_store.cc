@@ -259,7 +259,7 @@ absl::StatusOr<std::unique_ptr<Store>> InheritRedisStore(const Url& url, const S
   for (size_t slot = 0; slot < owners; ++slot) {
     service->SetOwner(slot, redis::TakeFrom<redis::NodeId>(ticket));
   }
-  SlabLocks locks(service->name, std::move(inheritance.descriptor), std::string(ticket));
+  SlabLocks locks(service->name, std::move(inheritance.descriptor), ticket);
   return redis::RedisStore::Make(config, std::move(service), std::move(locks), end.due);
 }
 

@@ -5,21 +5,17 @@
 
 namespace farmem::wire {
 
-void Dial::Start(const Address& address, const Hello& hello, const Secret& secret) {
+void Dial::Start(const Route& route, const Hello& hello, const Secret& secret) {
   Cancel();
   secret_ = secret;
   transcript_.hello = hello;
   transcript_.hello.nonce = RandomNonce();
   heard_ = {};
   sent_ = received_ = 0;
-  socket_ = Fd(socket(address.family(), SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0));
-  error_ = socket_.valid() ? 0 : errno;
-  if (error_ != 0) return;
-  Tune(socket_.get(), address);
-  // The first send reports how a connection in progress has ended.
-  if (connect(socket_.get(), address.get(), address.size) != 0 && errno != EINPROGRESS) {
-    error_ = errno;
-  }
+  Attempt attempt = BeginConnecting(route);
+  socket_ = std::move(attempt.socket);
+  error_ = attempt.error;
+  path_error_ = attempt.path_error;
 }
 
 int Dial::Step() {
@@ -27,6 +23,10 @@ int Dial::Step() {
     const int error = Advance();
     if (error == 0 || error == EINPROGRESS) return error;
     error_ = error;
+    // An older server closes what it is handed.
+    if (handed_over() && received_ == 0 && (error == ECONNRESET || error == EPIPE)) {
+      error_ = path_error_ == ENOENT || path_error_ == EACCES ? kShutOut : path_error_;
+    }
   }
   Cancel();
   return error_;

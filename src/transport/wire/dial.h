@@ -5,7 +5,7 @@
 #include <cerrno>
 
 #include "transport/wire/proof.h"
-#include "transport/wire/socket.h"
+#include "transport/wire/route.h"
 
 namespace farmem::wire {
 
@@ -16,6 +16,8 @@ class Dial {
   static constexpr int kNotAMemserver = ENOMSG;
   static constexpr int kOtherVersion = EPROTONOSUPPORT;
   static constexpr int kRefused = EKEYREJECTED;  // The welcome says why.
+  // The path is out of reach, and the server took no connection that was handed to it.
+  static constexpr int kShutOut = ENOLINK;
 
   Dial() = default;
   Dial(const Dial&) = delete;
@@ -23,7 +25,7 @@ class Dial {
   ~Dial() { Cancel(); }
 
   // Fills in the hello's nonce and proof.
-  void Start(const Address& address, const Hello& hello, const Secret& secret);
+  void Start(const Route& route, const Hello& hello, const Secret& secret);
   void Cancel() { Abort(socket_); }
 
   // Returns 0 once welcomed, EINPROGRESS until then, or what went wrong.
@@ -33,6 +35,7 @@ class Dial {
 
   bool active() const { return socket_.valid(); }
   bool connected() const { return sent_ > 0; }
+  bool handed_over() const { return path_error_ != 0; }
   pollfd event() const { return {socket_.get(), connected() ? short{POLLIN} : short{POLLOUT}, 0}; }
 
   Fd TakeSocket() { return std::move(socket_); }
@@ -47,6 +50,7 @@ class Dial {
 
   Fd socket_;
   int error_ = 0;
+  int path_error_ = 0;
   Secret secret_{};
   Transcript transcript_;
   struct {

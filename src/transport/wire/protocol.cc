@@ -5,9 +5,9 @@
 namespace farmem::wire {
 
 bool IsValid(const Hello& hello) {
-  const auto last_lane =
-      static_cast<uint16_t>(hello.role >= Role::kPacer ? Lane::kWriteBack : Lane{});
-  return hello.role >= Role::kOwner && hello.role <= Role::kTwoSided && hello.lane <= last_lane &&
+  const bool has_lane = hello.role >= Role::kPacer && hello.role <= Role::kTwoSided;
+  const auto last_lane = static_cast<uint16_t>(has_lane ? Lane::kWriteBack : Lane{});
+  return hello.role >= Role::kOwner && hello.role <= Role::kDoorway && hello.lane <= last_lane &&
          hello.tenant.back() == 0;
 }
 

@@ -42,6 +42,8 @@ enum class Role : uint16_t {
   // does.
   kOneSided = 7,  // For RDMA READ and WRITE on granted slabs.
   kTwoSided = 8,  // For a queue's requests, by SEND and RECV.
+  // Proved like an owner, but makes no client. It only carries knocks, so processes can share it.
+  kDoorway = 9,
 };
 
 inline bool IsAnchor(Role role) { return role <= Role::kAnchor; }
@@ -50,6 +52,9 @@ inline bool IsAnchor(Role role) { return role <= Role::kAnchor; }
 // that would turn the close into a reset. Any other byte N promotes 2^(N-1) pages of prefetches.
 inline constexpr uint8_t kGoodbye = 0;
 inline constexpr uint8_t kLargestHurry = 21;
+// On a Unix socket, this byte may bring one end of a socket pair, which the server treats as newly
+// accepted. To a server that predates this, it is a harmless hurry.
+inline constexpr uint8_t kKnock = 1;
 
 enum class Verdict : uint16_t {
   kOk = 0,

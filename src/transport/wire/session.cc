@@ -10,6 +10,11 @@ using wire::Dial;
 using wire::Verdict;
 
 absl::Status CannotReach(const std::string& name, int error) {
+  if (error == Dial::kShutOut) {
+    return absl::UnavailableError("cannot reach store " + name +
+                                  ": its path is gone or forbidden, as after chroot or setuid; "
+                                  "install the same farmem release on both sides");
+  }
   const char* fix = "check that memserver is running and listens there";
   if (error == EACCES) fix = "get write permission on the socket, or check the firewall";
   if (error == EMFILE) fix = "raise the limit on open files (ulimit -n)";
@@ -62,6 +67,26 @@ absl::Status WhyNotOpen(const std::string& name, const StoreConfig& config, cons
 // A cut that only the server saw would else go unnoticed while the lease ran out.
 void WatchAnchor(int socket) { wire::KeepAlive(socket, std::chrono::seconds(10), 6); }
 
+// Shakes hands as the configured tenant. Returns 0 or the dial's error.
+int DialAsTenant(Dial& dial, const wire::Route& route, wire::Role role, const StoreConfig& config,
+                 const wire::Secret& secret, Duration timeout) {
+  wire::Hello hello{.preamble{}, .role = role};
+  config.tenant.copy(hello.tenant.data(), wire::kLongestTenantName);
+  int error = ECONNRESET;
+  // Something is there, so a cut or a full backlog is worth a few more tries.
+  for (int tries = 0; tries < 5 && (error == ECONNRESET || error == EAGAIN); ++tries) {
+    if (tries > 0) SleepUntil({}, {}, tries * std::chrono::milliseconds(2));
+    dial.Start(route, hello, secret);
+    error = dial.Finish(timeout);
+  }
+  return error;
+}
+
+// A token without a tenant may be the password of another store.
+wire::Secret TenantSecret(const StoreConfig& config) {
+  return wire::SecretOf(config.tenant.empty() ? "" : config.token);
+}
+
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<Session>> Session::Open(const Url& url, const StoreConfig& config) {
@@ -70,30 +95,35 @@ absl::StatusOr<std::unique_ptr<Session>> Session::Open(const Url& url, const Sto
   }
   const absl::StatusOr<std::vector<wire::Address>> addresses = wire::Resolve(url);
   if (!addresses.ok()) return addresses.status();
-  wire::Hello hello{.preamble{}, .role = wire::Role::kOwner};
-  config.tenant.copy(hello.tenant.data(), wire::kLongestTenantName);
-  // A token without a tenant may be the password of another store.
-  const wire::Secret secret = wire::SecretOf(config.tenant.empty() ? "" : config.token);
+  const wire::Secret secret = TenantSecret(config);
 
   absl::Status failure;
   for (const wire::Address& address : *addresses) {
+    const wire::Route route = {address, wire::Site::First(address), config.ReservedFor(0)};
     Dial dial;
-    int error = ECONNRESET;
-    // Something is there, so a cut or a full backlog is worth a few more tries.
-    for (int tries = 0; tries < 5 && (error == ECONNRESET || error == EAGAIN); ++tries) {
-      if (tries > 0) SleepUntil({}, {}, tries * std::chrono::milliseconds(2));
-      dial.Start(address, hello, secret);
-      error = dial.Finish(config.timeout);
-    }
+    const int error = DialAsTenant(dial, route, wire::Role::kOwner, config, secret, config.timeout);
     if (error == 0) {
       const wire::Transcript& said = dial.transcript();
-      const Ticket ticket = {address, said.hello.nonce, said.NewSecret(secret)};
+      const wire::Site site = dial.handed_over() ? route.site : wire::Site::Now(address);
+      const Ticket ticket = {address, site, said.hello.nonce, said.NewSecret(secret)};
       return std::make_unique<Session>(url, config.timeout, ticket, dial.TakeSocket());
     }
     // What a server said is worth more than another address's silence.
     if (failure.ok() || dial.connected()) failure = WhyNotOpen(url.ToString(), config, dial, error);
   }
   return failure;
+}
+
+Fd Session::OpenDoorway(const Url& url, const StoreConfig& config) {
+  // The program waits for this, and may never page.
+  constexpr Duration kDoorwayPatience = std::chrono::seconds(3);
+  const absl::StatusOr<std::vector<wire::Address>> addresses = wire::Resolve(url);
+  if (!addresses.ok()) return {};
+  const wire::Route route = {addresses->front(), wire::Site::First(addresses->front())};
+  Dial dial;
+  const int error = DialAsTenant(dial, route, wire::Role::kDoorway, config, TenantSecret(config),
+                                 std::min(config.timeout, kDoorwayPatience));
+  return error == 0 ? dial.TakeSocket() : Fd();
 }
 
 Session::Session(const Url& url, Duration timeout, const Ticket& ticket, Fd anchor, Fd lifeline)
@@ -113,7 +143,10 @@ Duration Session::stall() const {
 }
 
 void Session::Start(Dial& dial, wire::Role role, Lane lane) const {
-  dial.Start(ticket_.address,
+  // TendAnchor holds the lock when it comes here, but never does so for a Unix socket.
+  std::unique_lock lock(anchor_mutex_, std::defer_lock);
+  if (is_local()) lock.lock();
+  dial.Start({ticket_.address, ticket_.site, is_local() ? anchor_.get() : -1},
              {.preamble{},
               .role = role,
               .lane = static_cast<uint16_t>(lane),

@@ -19,11 +19,15 @@ class Session {
   // All that is needed to connect as this client.
   struct Ticket {
     wire::Address address;
+    wire::Site site{};
     wire::Nonce client{};
     wire::Secret secret{};
   };
 
   static absl::StatusOr<std::unique_ptr<Session>> Open(const Url& url, const StoreConfig& config);
+  // A connection through which Open reaches a Unix socket when its path no longer does. Invalid if
+  // the server gives none.
+  static Fd OpenDoorway(const Url& url, const StoreConfig& config);
   // `lifeline` is held until the end, for a parent to watch.
   Session(const Url& url, Duration timeout, const Ticket& ticket, Fd anchor, Fd lifeline = {});
   // Says goodbye, which gives the slabs back at once.
@@ -85,7 +89,7 @@ class Session {
   std::atomic<bool> lost_ = false;
   std::atomic<bool> refused_ = false;
 
-  std::mutex anchor_mutex_;  // Never held while sleeping.
+  mutable std::mutex anchor_mutex_;  // Never held while sleeping.
   Fd anchor_;
   Redial redial_;
 

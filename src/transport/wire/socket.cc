@@ -6,18 +6,23 @@
 #include <poll.h>
 #include <sys/un.h>
 
+#include <algorithm>
 #include <array>
 #include <cerrno>
 #include <cstring>
 #include <memory>
+#include <optional>
 
 #include "base/log.h"
+#include "transport/memo.h"
 #include "transport/patience.h"
 #include "transport/queue_support.h"
 #include "transport/wire/protocol.h"
 
 namespace farmem::wire {
 namespace {
+
+constinit Memo<std::vector<Address>> known_hosts;
 
 struct alignas(cmsghdr) DescriptorSpace {
   std::array<char, CMSG_SPACE(kMaxDescriptors * sizeof(int))> bytes{};
@@ -49,6 +54,30 @@ absl::StatusOr<std::vector<Address>> LookUp(const Url& url) {
     address.size = entry->ai_addrlen;
   }
   return addresses;
+}
+
+// A cluster asks again and again while a member is down, so not every answer can be kept.
+absl::StatusOr<std::vector<Address>> LookUpOrRecall(const Url& url, bool refresh) {
+  const std::string key = url.host + " " + std::to_string(url.port);
+  const std::vector<Address>* const known = known_hosts.Find(key);
+  absl::StatusOr<std::vector<Address>> found = LookUp(url);
+  if (!found.ok()) return known != nullptr ? *known : found;
+  if (known == nullptr || (refresh && !std::ranges::is_permutation(*known, *found))) {
+    known_hosts.Add(key, *found);
+  }
+  return found;
+}
+
+std::optional<Address> NumericAddress(const Url& url) {
+  sockaddr_in v4{};
+  v4.sin_family = AF_INET;
+  v4.sin_port = htons(url.port);
+  if (inet_pton(AF_INET, url.host.c_str(), &v4.sin_addr) == 1) return AddressOf(v4);
+  sockaddr_in6 v6{};
+  v6.sin6_family = AF_INET6;
+  v6.sin6_port = htons(url.port);
+  if (inet_pton(AF_INET6, url.host.c_str(), &v6.sin6_addr) == 1) return AddressOf(v6);
+  return std::nullopt;
 }
 
 // After a call has failed: returns its error, or 0 once it is worth trying again.
@@ -87,6 +116,10 @@ void Address::SetPort(uint16_t port) {
   std::memcpy(&storage, &v4, sizeof v4);
 }
 
+bool Address::operator==(const Address& other) const {
+  return size == other.size && std::memcmp(get(), other.get(), size) == 0;
+}
+
 bool Address::IsWildcard() const {
   sockaddr_in v4;
   sockaddr_in6 v6;
@@ -122,15 +155,12 @@ absl::StatusOr<std::vector<Address>> Resolve(const Url& url) {
     url.path.copy(local.sun_path, url.path.size());
     return std::vector{AddressOf(local)};
   }
-  sockaddr_in v4{};
-  v4.sin_family = AF_INET;
-  v4.sin_port = htons(url.port);
-  if (inet_pton(AF_INET, url.host.c_str(), &v4.sin_addr) == 1) return std::vector{AddressOf(v4)};
-  sockaddr_in6 v6{};
-  v6.sin6_family = AF_INET6;
-  v6.sin6_port = htons(url.port);
-  if (inet_pton(AF_INET6, url.host.c_str(), &v6.sin6_addr) == 1) return std::vector{AddressOf(v6)};
-  return LookUp(url);
+  if (const std::optional<Address> address = NumericAddress(url)) return std::vector{*address};
+  return LookUpOrRecall(url, false);
+}
+
+void RememberHost(const Url& url) {
+  if (!NumericAddress(url)) LookUpOrRecall(url, true).IgnoreError();
 }
 
 Address LocalAddress(int socket) {

@@ -25,10 +25,14 @@ struct Address {
   void SetPort(uint16_t port);
   bool IsWildcard() const;
   bool IsOnThisHost() const;  // A Unix socket or a loopback address.
+  bool operator==(const Address& other) const;
 };
 
-// The addresses of a server's URL, at least one. Only host names reach the resolver.
+// The addresses of a server's URL, at least one. Only host names reach the resolver. If that
+// fails, as it does in a jail, this gives what the process or an ancestor has remembered: the first
+// answer, or that of the latest RememberHost.
 absl::StatusOr<std::vector<Address>> Resolve(const Url& url);
+void RememberHost(const Url& url);
 
 Address LocalAddress(int socket);
 

@@ -1,0 +1,91 @@
+#include "transport/wire/route.h"
+
+#include <sys/stat.h>
+#include <sys/un.h>
+
+#include <array>
+#include <cerrno>
+#include <cstring>
+
+#include "transport/memo.h"
+#include "transport/wire/protocol.h"
+
+namespace farmem::wire {
+namespace {
+
+constinit Memo<Site> first_sites;
+
+using SocketPath = std::array<char, sizeof(sockaddr_un::sun_path) + 1>;
+
+SocketPath PathOf(const Address& address) {
+  sockaddr_un local;
+  std::memcpy(&local, &address.storage, sizeof local);
+  SocketPath path{};
+  std::memcpy(path.data(), local.sun_path, sizeof local.sun_path);
+  return path;
+}
+
+FileId IdOf(const char* path) {
+  struct stat about;
+  return stat(path, &about) == 0 ? FileId{about.st_dev, about.st_ino} : FileId{};
+}
+
+Attempt ConnectDirectly(const Address& address) {
+  Fd socket(::socket(address.family(), SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0));
+  if (!socket.valid()) return {Fd(), errno};
+  Tune(socket.get(), address);
+  // The first send reports how a connection in progress has ended.
+  const bool begun =
+      connect(socket.get(), address.get(), address.size) == 0 || errno == EINPROGRESS;
+  return {std::move(socket), begun ? 0 : errno};
+}
+
+Attempt HandOver(int through, int path_error) {
+  std::array<int, 2> ends{};
+  if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0, ends.data()) != 0) {
+    return {Fd(), errno};
+  }
+  Fd ours(ends[0]);
+  const Fd theirs(ends[1]);
+  const int error = Send(through, std::array{std::byte{kKnock}}, Duration::zero(), {&ends[1], 1});
+  return {std::move(ours), error == ETIMEDOUT ? EAGAIN : error, path_error};
+}
+
+}  // namespace
+
+Site Site::Now(const Address& address) {
+  if (address.family() != AF_UNIX) return {};
+  SocketPath path = PathOf(address);
+  const FileId socket = IdOf(path.data());
+  char* const slash = std::strrchr(path.data(), '/');
+  if (slash != nullptr) slash[1] = '\0';
+  return {socket, IdOf(slash != nullptr ? path.data() : "."), IdOf("/")};
+}
+
+Site Site::First(const Address& address) {
+  if (address.family() != AF_UNIX) return {};
+  const SocketPath path = PathOf(address);
+  if (const Site* const first = first_sites.Find(path.data())) return *first;
+  const Site now = Now(address);
+  if (now.socket != FileId{}) first_sites.Add(path.data(), now);
+  return now;
+}
+
+Attempt BeginConnecting(const Route& route) {
+  if (route.site.socket == FileId{}) return ConnectDirectly(route.address);
+  const Site now = Site::Now(route.address);
+  const bool same_socket = now.socket == route.site.socket;
+  Attempt direct = same_socket ? ConnectDirectly(route.address) : Attempt{Fd(), ENOENT};
+  if (direct.error == 0) return direct;
+  if (route.through >= 0) {
+    Attempt handed = HandOver(route.through, direct.error);
+    if (handed.error != EPIPE && handed.error != ECONNRESET) return handed;
+    direct.error = ECONNREFUSED;  // The server has gone.
+  }
+  // Another socket in the same place is a restarted server's. In another place it is a stranger's.
+  const bool same_place = now.directory == route.site.directory || now.root == route.site.root;
+  if (!same_socket && same_place) return ConnectDirectly(route.address);
+  return direct;
+}
+
+}  // namespace farmem::wire
