@@ -9,18 +9,20 @@ import unittest
 PERIOD = 0.5
 
 push_out = ctypes.CDLL(sys.argv.pop(1)).ballast_push_out
-run_case = unittest.TestCase.run
+start_case = unittest.TestResult.startTest
 now = time.monotonic
 due = 0
 
 
-def run_far(*arguments, **options):
+def start_far(result, case):
     global due
     if now() >= due:
         push_out()
         due = now() + PERIOD
-    return run_case(*arguments, **options)
+    start_case(result, case)
 
 
-unittest.TestCase.run = run_far
+# The tests of coverage would otherwise count this file too.
+start_far.__code__ = start_far.__code__.replace(co_filename="<ballast>")
+unittest.TestResult.startTest = start_far
 runpy.run_module("test", run_name="__main__", alter_sys=True)

@@ -44,6 +44,7 @@ run_stress_ng() {
     echo "@begin $name"
     mkdir "$name"
     : >stats
+    # shellcheck disable=SC2016  # For the inner shell.
     setsid timeout -s KILL "$seconds" "${under[@]}" \
       bash -c 'LD_PRELOAD+=" $0" exec stress-ng "$@"' "$ballast" "--$name" 1 --timeout 1 \
       --temp-path "$name" --verify --verbose --metrics-brief >/run/log 2>&1
@@ -55,5 +56,4 @@ run_stress_ng() {
   done
 }
 
-"run_$suite" "$@"
-exit
+if [[ $suite == cpython ]]; then run_cpython "$@"; else run_stress_ng "$@"; fi
