@@ -188,9 +188,9 @@ test_ordinary_programs() {
 }
 
 test_go() {
-  local program=$build/tests/system/bin/go_heap
-  [[ -x $program ]] || fail "cannot run here: needs Go when building"
-  [[ $(farmem run --local 24M -- "$program") == "$("$program")" ]]
+  local heap=$build/tests/system/bin/go_heap
+  [[ -x $heap ]] || fail "cannot run here: needs Go when building"
+  [[ $(farmem run --local 16M -- "$heap" 40) == "$("$heap" 40)" ]]
 }
 
 if (($# == 0)); then

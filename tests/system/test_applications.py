@@ -74,7 +74,7 @@ def test_python_fork(machine):
 
 def test_ruby_fork(machine):
     require_tools("ruby")
-    compare(machine, ["ruby", PROGRAMS / "forks.rb"], 0.25, "tcp")
+    compare(machine, ["ruby", PROGRAMS / "forks.rb"], 0.10, "tcp")
 
 
 def test_php(machine):
@@ -87,7 +87,10 @@ def test_php(machine):
 def test_go_with_cgo(machine):
     program = machine.programs / "go_heap"
     require(program.exists(), "Go when building")
-    compare(machine, [program], 0.20, "shm")
+    native = machine.start(program, 160).succeed()
+    # It ends with an inline call, so it writes no last stats. The bound shows that it paged.
+    run = machine.run(program, 160, local=share_of(native, 0.20)).check(counted=False)
+    assert run.stdout == native.stdout
 
 
 def test_jvm(machine):

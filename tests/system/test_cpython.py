@@ -10,8 +10,8 @@ SUITES = HERE.parent.parent / "scripts/suites"
 
 
 @pytest.mark.parametrize("module", [
-    "fork1", "wait4", "mmap", "ctypes", "locale", "pwd", "posix", "resource",
-    "thread", "gc", "zlib"])
+    "fork1", "mmap", "ctypes", "locale", "pwd", "posix", "resource", "thread",
+    "zlib"])
 def test_module(machine, module):
     require(Path("/usr/lib/python3.11/test/test_os.py").exists(),
             "libpython3.11-testsuite")

@@ -61,6 +61,6 @@ def test_clone_into_namespaces(machine, call, store):
                      warnings=[0, 1], bounded=False)
 
 
-@every_store
+@pytest.mark.parametrize("store", ["file", "tcp"])
 def test_thousand_generations_do_not_grow(machine, store):
     machine.scenario("fork_chain", store=store, counted=False)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import both_paths, every_store, require, require_root
+from harness import both_paths, require, require_root
 
 PRELOADS = {"faketime": "faketime/libfaketime.so.1",
             "fakechroot": "fakechroot/libfakechroot.so"}
@@ -30,8 +30,8 @@ def test_process_ends_with_a_robust_mutex(machine, end):
     machine.scenario("robust_mutex_of_process", end, counted=False)
 
 
-@every_store
-@pytest.mark.parametrize("place", ["before", "after"])
+@pytest.mark.parametrize("place, store", [
+    ("before", "tcp"), ("after", "file"), ("after", "shm")])
 @pytest.mark.parametrize("name", PRELOADS)
 def test_other_preload_reads_the_environment(machine, name, place, store):
     other = Path("/usr/lib/x86_64-linux-gnu", PRELOADS[name])

@@ -7,11 +7,11 @@ import (
 	"bytes"
 	"fmt"
 	"hash/crc32"
+	"os"
 	"runtime/debug"
+	"strconv"
 	"syscall"
 )
-
-const size = 160 << 20
 
 func fill(data []byte, seed int) {
 	for i := 0; i < len(data); i += 64 {
@@ -20,6 +20,11 @@ func fill(data []byte, seed int) {
 }
 
 func main() {
+	mebibytes, err := strconv.Atoi(os.Args[1])
+	if err != nil {
+		panic(err)
+	}
+	size := mebibytes << 20
 	for round := 0; round < 2; round++ {
 		data := make([]byte, size)
 		fmt.Println("zeros:", bytes.Count(data, []byte{0}))

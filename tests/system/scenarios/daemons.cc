@@ -37,11 +37,6 @@ void BecomeNobodyKeepingCapabilities() {
   CHECK(setgid(0) == -1 && errno == EPERM);
 }
 
-void EnterEmptyRoot() {
-  CHECK(mkdir("empty", 0755) == 0 || errno == EEXIST);
-  CHECK(chroot("empty") == 0 && chdir("/") == 0);
-}
-
 // The mounts change only in a namespace of this thread's own.
 void MakeAllReadOnly() {
   CHECK(unshare(CLONE_NEWNS) == 0);
@@ -53,8 +48,9 @@ void MakeAllReadOnly() {
 }
 
 void Confine() {
+  CHECK(mkdir("empty", 0755) == 0 || errno == EEXIST);
   if (Has("read_only")) MakeAllReadOnly();
-  if (Has("chroot")) EnterEmptyRoot();
+  if (Has("chroot")) CHECK(chroot("empty") == 0 && chdir("/") == 0);
   if (Has("setuid")) BecomeNobody();
   if (Has("seteuid")) CHECK(seteuid(kNobody) == 0);
   if (Has("keepcaps")) BecomeNobodyKeepingCapabilities();

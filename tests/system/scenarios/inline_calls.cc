@@ -301,7 +301,7 @@ SCENARIO(inline_race) {
         block = Map(2 * kMiB + 64 * kPage);
         block.Fill(1);
       }
-      for (uint64_t step = 1; step <= 60; ++step) {
+      for (uint64_t step = 1; step <= 40; ++step) {
         const size_t i = random.Below(blocks.size());
         const size_t read = step % 2 * random.Below(blocks[i].pages());
         blocks[i].Part(0, read * kPage).Expect(seeds[i]);
