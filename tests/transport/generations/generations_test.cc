@@ -14,6 +14,7 @@
 namespace farmem::testing {
 namespace {
 
+// Any growth shows at once, and the kernel forks ever more slowly as a chain gets longer.
 constexpr size_t kGenerations = 100;
 constexpr size_t kShareBytes = 64 * kMiB;
 constexpr size_t kStackBytes = kMiB;
@@ -87,10 +88,10 @@ size_t MappedBytes() {
 }
 
 // The sanitizer maps memory of its own for each thread.
-#if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
+#ifdef __SANITIZE_ADDRESS__
 constexpr bool kCanMeasure = false;
 #elif defined(__clang__)
-constexpr bool kCanMeasure = !__has_feature(address_sanitizer) && !__has_feature(thread_sanitizer);
+constexpr bool kCanMeasure = !__has_feature(address_sanitizer);
 #else
 constexpr bool kCanMeasure = true;
 #endif
