@@ -38,7 +38,15 @@ run_cpython() {
 run_stress_ng() {
   [[ -e /sys/class/net/roce0 && -e /run/job ]] || { echo "run this under scripts/guest" && exit 1; }
   local seconds=$1 name status
-  cd /var/tmp || exit
+  # Some stressors need terminals, or sockets in /tmp. That may hide the build, so it is copied.
+  mkdir -p /dev/pts /run/farmem/{bin,lib}
+  cp "$ballast" /run/farmem && ballast=/run/farmem/${ballast##*/}
+  if [[ -n $build ]]; then
+    cp "$build"/bin/{farmem,memserver} /run/farmem/bin
+    cp -a "$build"/lib/libfarmem*.so* /run/farmem/lib
+    build=/run/farmem
+  fi
+  mount -t devpts none /dev/pts && mount -t tmpfs none /tmp && cd /var/tmp || exit
   start_store 1G
   for name in "${@:2}"; do
     echo "@begin $name"
