@@ -10,16 +10,20 @@
 
 namespace farmem {
 
+// The word may also lie in memory that another process shares.
+enum class Waiters { kOwn = FUTEX_PRIVATE_FLAG, kAny = 0 };
+
 // Sleeps while `word` is `expected`. May return early.
-inline void FutexWait(std::atomic<uint32_t>& word, uint32_t expected, Duration timeout = kForever) {
+inline void FutexWait(std::atomic<uint32_t>& word, uint32_t expected, Duration timeout = kForever,
+                      Waiters waiters = Waiters::kOwn) {
   const int64_t nanoseconds = std::chrono::nanoseconds(timeout).count();
   const timespec limit{nanoseconds / std::nano::den, nanoseconds % std::nano::den};
-  raw::Syscall(SYS_futex, &word, FUTEX_WAIT_PRIVATE, expected,
+  raw::Syscall(SYS_futex, &word, FUTEX_WAIT | static_cast<int>(waiters), expected,
                timeout == kForever ? nullptr : &limit);
 }
 
-inline void FutexWake(std::atomic<uint32_t>& word) {
-  raw::Syscall(SYS_futex, &word, FUTEX_WAKE_PRIVATE, 1);
+inline void FutexWake(std::atomic<uint32_t>& word, Waiters waiters = Waiters::kOwn) {
+  raw::Syscall(SYS_futex, &word, FUTEX_WAKE | static_cast<int>(waiters), 1);
 }
 
 // Spins briefly before it sleeps: most holders need less time than a wake-up takes.
@@ -37,6 +41,11 @@ class Mutex {
     while (state_.exchange(kContended, std::memory_order_acquire) != kFree) {
       FutexWait(state_, kContended);
     }
+  }
+
+  bool try_lock() {
+    uint32_t expected = kFree;
+    return state_.compare_exchange_strong(expected, kHeld, std::memory_order_acquire);
   }
 
   void unlock() {

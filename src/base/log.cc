@@ -2,7 +2,6 @@
 
 #include <fcntl.h>
 #include <sys/stat.h>
-#include <sys/syscall.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -13,12 +12,16 @@
 #include <cstdio>
 #include <cstdlib>
 
-#include "base/fd.h"
+#include "base/proc.h"
 
 namespace farmem {
 namespace {
 
 std::atomic<LogLevel> threshold = LogLevel::kWarn;
+
+enum class Route { kChecked, kUnchecked, kNone };
+std::atomic<Route> programs_route = Route::kChecked;
+constinit thread_local bool has_own_descriptors = false;
 
 // Written once, before any other thread of ours exists.
 struct {
@@ -35,15 +38,11 @@ bool IsStandardError(const struct stat& file) {
 // stop its reader from seeing the end. So each message borrows the program's descriptor.
 Fd BorrowStandardError() {
   struct stat file {};
-  if (Fd own(fcntl(STDERR_FILENO, F_DUPFD_CLOEXEC, 3));
-      fstat(own.get(), &file) == 0 && IsStandardError(file)) {
-    return own;
-  }
-  const Fd process(static_cast<int>(syscall(SYS_pidfd_open, getpid(), 0)));
-  Fd copy(static_cast<int>(syscall(SYS_pidfd_getfd, process.get(), STDERR_FILENO, 0)));
-  // Container profiles often deny pidfd_getfd.
-  if (!copy.valid() && stat("/proc/self/fd/2", &file) == 0 && IsStandardError(file)) {
-    copy = Fd(open("/proc/self/fd/2", O_WRONLY | O_APPEND | O_NONBLOCK | O_NOCTTY | O_CLOEXEC));
+  Fd copy = BorrowProgramsDescriptor(STDERR_FILENO);
+  // Container profiles often deny that, and the main thread may have ended.
+  if (const Fd table = copy.valid() ? Fd() : OpenProgramsDescriptors();
+      table.valid() && fstatat(table.get(), "2", &file, 0) == 0 && IsStandardError(file)) {
+    copy = Fd(openat(table.get(), "2", O_WRONLY | O_APPEND | O_NONBLOCK | O_NOCTTY | O_CLOEXEC));
   }
   return fstat(copy.get(), &file) == 0 && IsStandardError(file) ? std::move(copy) : Fd();
 }
@@ -57,9 +56,16 @@ Fd BorrowStandardError() {
   length = std::min(length, line.size() - 1);
   line[length++] = '\n';
 
-  const Fd borrowed = standard_error.remembered ? BorrowStandardError() : Fd();
-  const int fd = standard_error.remembered ? borrowed.get() : STDERR_FILENO;
-  while (write(fd, line.data(), length) < 0 && errno == EINTR) {
+  const Route route = has_own_descriptors ? Route::kChecked : programs_route.load();
+  // The program's table may have no room for a copy.
+  struct stat file {};
+  const bool direct =
+      !standard_error.remembered || route == Route::kUnchecked ||
+      (route == Route::kChecked && fstat(STDERR_FILENO, &file) == 0 && IsStandardError(file));
+  const Fd borrowed = !direct && has_own_descriptors ? BorrowStandardError() : Fd();
+  while ((direct || borrowed.valid()) &&
+         write(direct ? STDERR_FILENO : borrowed.get(), line.data(), length) < 0 &&
+         errno == EINTR) {
   }
   errno = saved_errno;
 }
@@ -81,6 +87,12 @@ void RememberStandardError() {
   standard_error = {true, file.st_dev, file.st_ino};
 }
 
+void LogThroughProgramsDescriptors() { has_own_descriptors = true; }
+
+void LimitLogCalls(bool may_write) {
+  programs_route = may_write ? Route::kUnchecked : Route::kNone;
+}
+
 void Log(LogLevel level, const char* format, ...) {
   if (level < threshold.load(std::memory_order_relaxed)) return;
   va_list arguments;
@@ -90,7 +102,11 @@ void Log(LogLevel level, const char* format, ...) {
 }
 
 void Die(const absl::Status& status) {
-  PrintAlways("%.*s", static_cast<int>(status.message().size()), status.message().data());
+  DieWith({status.message().data(), status.message().size()});
+}
+
+void DieWith(std::string_view message) {
+  PrintAlways("%.*s", static_cast<int>(message.size()), message.data());
   _exit(kExitFailure);
 }
 

@@ -4,6 +4,8 @@
 
 #include <absl/status/status.h>
 
+#include <string_view>
+
 namespace farmem {
 
 enum class LogLevel { kDebug, kInfo, kWarn, kError, kOff };
@@ -17,11 +19,18 @@ void SetLogLevel(LogLevel level);
 // program's descriptor 2 is still that file, so it never lands in a file opened later.
 void RememberStandardError();
 
+// For a thread that has a descriptor table of its own.
+void LogThroughProgramsDescriptors();
+
+// For a process under a seccomp filter. Its other threads now make no call but `write`, or none.
+void LimitLogCalls(bool may_write);
+
 // Writes "farmem: MESSAGE" as one line, cut at 1 KiB.
 [[gnu::format(printf, 2, 3)]] void Log(LogLevel level, const char* format, ...);
 
 // Prints the message at any log level and ends the process with kExitFailure.
 [[noreturn]] void Die(const absl::Status& status);
+[[noreturn]] void DieWith(std::string_view message);
 
 [[noreturn]] void CheckFailed(const char* condition, const char* file, int line);
 

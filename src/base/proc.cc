@@ -1,9 +1,25 @@
 #include "base/proc.h"
 
+#include <dirent.h>
+
+#include <string_view>
+
+#include "base/raw.h"
+
 namespace farmem {
 namespace {
 
 constinit thread_local int proc_directory = -1;
+
+bool IsProgramsThread(const Fd& task) {
+  // "ID (NAME) STATE ...", where the name may hold anything.
+  std::array<char, 64> text{};
+  const Fd file(openat(task.get(), "stat", O_RDONLY | O_CLOEXEC));
+  if (read(file.get(), text.data(), text.size() - 1) <= 0) return false;
+  const std::string_view line = text.data();
+  const std::string_view state = line.substr(line.rfind(')') + 1);
+  return line.find("(farmem-") == line.npos && !state.starts_with(" Z") && !state.starts_with(" X");
+}
 
 }  // namespace
 
@@ -13,6 +29,42 @@ Fd OpenInProc(const char* name, int flags) {
   if (proc_directory >= 0) return Fd(openat(proc_directory, name, flags | O_CLOEXEC));
   const Fd directory(open("/proc", O_PATH | O_DIRECTORY | O_CLOEXEC));
   return directory.valid() ? Fd(openat(directory.get(), name, flags | O_CLOEXEC)) : Fd();
+}
+
+bool ForEachEntry(const Fd& directory, absl::FunctionRef<bool(const char* name)> visit) {
+  alignas(dirent64) std::array<char, 8192> entries;
+  ssize_t size = 0;
+  while ((size = getdents64(directory.get(), entries.data(), entries.size())) > 0) {
+    for (const char* next = entries.data(); next < entries.data() + size;) {
+      const auto* const entry = reinterpret_cast<const dirent64*>(next);
+      next += entry->d_reclen;
+      if (entry->d_name[0] != '.' && !visit(entry->d_name)) return true;
+    }
+  }
+  return size == 0;
+}
+
+Fd BorrowProgramsDescriptor(int number) {
+  const Fd process(static_cast<int>(raw::Syscall(SYS_pidfd_open, getpid(), 0)));
+  return Fd(static_cast<int>(raw::Syscall(SYS_pidfd_getfd, process.get(), number, 0)));
+}
+
+Fd OpenProgramsDescriptors() {
+  constexpr int kFlags = O_RDONLY | O_DIRECTORY | O_CLOEXEC;
+  // The main thread is the program's whatever its name, and has no descriptors once it has ended.
+  if (Fd main = OpenInProc("self/fd", kFlags); main.valid()) {
+    bool any = false;
+    ForEachEntry(main, [&](const char*) { return !(any = true); });
+    if (any && lseek(main.get(), 0, SEEK_SET) == 0) return main;
+  }
+  const Fd tasks = OpenInProc("self/task", kFlags);
+  Fd found;
+  ForEachEntry(tasks, [&](const char* name) {
+    const Fd task(openat(tasks.get(), name, kFlags));
+    if (IsProgramsThread(task)) found = Fd(openat(task.get(), "fd", kFlags));
+    return !found.valid();
+  });
+  return found;
 }
 
 }  // namespace farmem

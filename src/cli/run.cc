@@ -62,6 +62,15 @@ absl::Status ExportPlanPath(const Options& options) {
   return Export("FARMEM_PLAN", std::filesystem::absolute(options.plan_path));
 }
 
+// AddressSanitizer would refuse to run behind a preload, though ours passes its calls on to it.
+absl::Status ExportSanitizerOptions() {
+  const std::string ours = "verify_asan_link_order=0";
+  const char* const given = getenv("ASAN_OPTIONS");
+  if (given == nullptr) return Export("ASAN_OPTIONS", ours);
+  return std::string_view(given).starts_with(ours) ? absl::OkStatus()
+                                                   : Export("ASAN_OPTIONS", ours + ":" + given);
+}
+
 absl::Status CheckStoreAnswers(const StoreConfig& config, LogLevel level) {
   // The program opens the store again when it needs it, and gives any warning then.
   SetLogLevel(LogLevel::kOff);
@@ -96,6 +105,7 @@ absl::Status Prepare(const CLI::App& parser, const std::optional<std::string>& p
   const absl::StatusOr<std::string> preload = PreloadList(getenv("LD_PRELOAD"));
   if (!preload.ok()) return preload.status();
   FARMEM_RETURN_IF_ERROR(Export("LD_PRELOAD", *preload));
+  FARMEM_RETURN_IF_ERROR(ExportSanitizerOptions());
   FARMEM_RETURN_IF_ERROR(ExportStatsPath(options->stats_path));
   FARMEM_RETURN_IF_ERROR(ExportTapePaths(*options));
   FARMEM_RETURN_IF_ERROR(ExportPlanPath(*options));

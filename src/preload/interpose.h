@@ -1,13 +1,12 @@
 // What the interposed calls share.
 #pragma once
 
-#include <dlfcn.h>
-
 #include <atomic>
 #include <cerrno>
 
 #include "base/log.h"
 #include "base/raw.h"
+#include "runtime/process/libc.h"
 #include "runtime/process/near.h"
 
 #define FARMEM_EXPORT extern "C" [[gnu::visibility("default")]]
@@ -24,8 +23,7 @@ namespace farmem {
 inline void* LookUpNext(std::atomic<void*>& cache, const char* name) {
   void* function = cache.load(std::memory_order_relaxed);
   if (function == nullptr) {
-    const NearScope near;
-    cache = function = dlsym(RTLD_NEXT, name);
+    cache = function = libc::Next(name);
     FARMEM_CHECK(function != nullptr);
   }
   return function;
@@ -41,11 +39,6 @@ Result WithErrno(long result) {
     return static_cast<Result>(result);
   }
 }
-
-// The lookup takes the loader's lock, so these are called at load for functions that the runtime's
-// threads, signal handlers or forked children may be the first to use.
-void LookUpIoCalls();
-void LookUpProcessCalls();
 
 // The program may pin or lend any page from now on.
 void NoteAsynchronousIo();

@@ -4,6 +4,7 @@
 #include <fcntl.h>
 #include <link.h>
 #include <linux/magic.h>
+#include <pthread.h>
 #include <sys/socket.h>
 #include <sys/statfs.h>
 #include <sys/uio.h>
@@ -38,6 +39,27 @@ bool MustHold(int fd, Direction direction, size_t bytes) {
   return false;
 }
 
+void ChangePins(std::span<const iovec> parts, bool pin) {
+  for (const iovec& part : parts) {
+    Process::With([pin, range = PageRange::Covering(part.iov_base, part.iov_len)](Process& it) {
+      pin ? it.space().Pin(range) : void(it.space().Unpin(range));
+    });
+  }
+}
+
+// The thread may be cancelled in the call, and this code has no unwinder to run a destructor.
+ssize_t CallPinned(std::span<const iovec> parts, absl::FunctionRef<ssize_t()> call) {
+  const auto unpin = [](void* pinned) {
+    ChangePins(*static_cast<decltype(parts)*>(pinned), false);
+  };
+  volatile ssize_t result = 0;
+  ChangePins(parts, true);
+  pthread_cleanup_push(unpin, &parts);
+  result = call();
+  pthread_cleanup_pop(1);
+  return result;
+}
+
 // A device writes to the page that it was given, even if that has been evicted since. Moving a
 // pinned page fails, but copying one does not, and some file systems do not pin. So the buffers of
 // direct I/O are held. Its length is always whole sectors, which spares most calls the check.
@@ -53,16 +75,7 @@ ssize_t Holding(int fd, const iovec* buffers, int count, Call call) {
   const long flags = bytes % kSector == 0 ? raw::Syscall(SYS_fcntl, fd, F_GETFL) : 0;
   if (flags <= 0 || (flags & O_DIRECT) == 0 || !MustHold(fd, kDirection, bytes)) return call();
 
-  for (const iovec& part : parts) {
-    const PageRange range = PageRange::Covering(part.iov_base, part.iov_len);
-    Process::With([range](Process& it) { it.space().Pin(range); });
-  }
-  const ssize_t result = call();
-  for (const iovec& part : parts) {
-    const PageRange range = PageRange::Covering(part.iov_base, part.iov_len);
-    Process::With([range](Process& it) { it.space().Unpin(range); });
-  }
-  return result;
+  return CallPinned(parts, call);
 }
 
 template <Direction kDirection, typename Call>
@@ -71,27 +84,7 @@ ssize_t Holding(int fd, const void* buffer, size_t bytes, Call call) {
   return Holding<kDirection>(fd, &part, 1, call);
 }
 
-// The next definitions. On x86-64 the names with 64 in them are the same functions.
-auto* Read() { return FARMEM_NEXT(read); }
-auto* Write() { return FARMEM_NEXT(write); }
-auto* ReadChecked() { return FARMEM_NEXT(__read_chk); }
-auto* ReadAt() { return FARMEM_NEXT(pread); }
-auto* ReadAtChecked() { return FARMEM_NEXT(__pread_chk); }
-auto* WriteAt() { return FARMEM_NEXT(pwrite); }
-auto* Scatter() { return FARMEM_NEXT(readv); }
-auto* Gather() { return FARMEM_NEXT(writev); }
-auto* ScatterAt() { return FARMEM_NEXT(preadv); }
-auto* GatherAt() { return FARMEM_NEXT(pwritev); }
-auto* ScatterWith() { return FARMEM_NEXT(preadv2); }
-auto* GatherWith() { return FARMEM_NEXT(pwritev2); }
-auto* SetOption() { return FARMEM_NEXT(setsockopt); }
-
 }  // namespace
-
-void LookUpIoCalls() {
-  Read(), Write(), ReadChecked(), ReadAt(), ReadAtChecked(), WriteAt(), Scatter(), Gather();
-  ScatterAt(), GatherAt(), ScatterWith(), GatherWith(), SetOption();
-}
 
 void NoteAsynchronousIo() {
   if (!stay_near) Process::With([](Process& it) { it.space().NoteAsynchronousIo(); });
@@ -116,63 +109,66 @@ void NoteLentPages() {
 }
 
 FARMEM_EXPORT ssize_t read(int fd, void* buffer, size_t bytes) {
-  return Holding<Direction::kRead>(fd, buffer, bytes, [&] { return Read()(fd, buffer, bytes); });
+  return Holding<Direction::kRead>(fd, buffer, bytes,
+                                   [&] { return FARMEM_NEXT(read)(fd, buffer, bytes); });
 }
 
 FARMEM_EXPORT ssize_t __read_chk(int fd, void* buffer, size_t bytes, size_t room) {
-  return Holding<Direction::kRead>(fd, buffer, bytes,
-                                   [&] { return ReadChecked()(fd, buffer, bytes, room); });
+  return Holding<Direction::kRead>(
+      fd, buffer, bytes, [&] { return FARMEM_NEXT(__read_chk)(fd, buffer, bytes, room); });
 }
 
 FARMEM_EXPORT ssize_t write(int fd, const void* buffer, size_t bytes) {
-  return Holding<Direction::kWrite>(fd, buffer, bytes, [&] { return Write()(fd, buffer, bytes); });
+  return Holding<Direction::kWrite>(fd, buffer, bytes,
+                                    [&] { return FARMEM_NEXT(write)(fd, buffer, bytes); });
 }
 
 FARMEM_EXPORT ssize_t pread(int fd, void* buffer, size_t bytes, off_t offset) {
   return Holding<Direction::kRead>(fd, buffer, bytes,
-                                   [&] { return ReadAt()(fd, buffer, bytes, offset); });
+                                   [&] { return FARMEM_NEXT(pread)(fd, buffer, bytes, offset); });
 }
 
 FARMEM_EXPORT ssize_t __pread_chk(int fd, void* buffer, size_t bytes, off_t offset, size_t room) {
   return Holding<Direction::kRead>(
-      fd, buffer, bytes, [&] { return ReadAtChecked()(fd, buffer, bytes, offset, room); });
+      fd, buffer, bytes, [&] { return FARMEM_NEXT(__pread_chk)(fd, buffer, bytes, offset, room); });
 }
 
 FARMEM_EXPORT ssize_t pwrite(int fd, const void* buffer, size_t bytes, off_t offset) {
   return Holding<Direction::kWrite>(fd, buffer, bytes,
-                                    [&] { return WriteAt()(fd, buffer, bytes, offset); });
+                                    [&] { return FARMEM_NEXT(pwrite)(fd, buffer, bytes, offset); });
 }
 
 FARMEM_EXPORT ssize_t readv(int fd, const iovec* buffers, int count) {
   return Holding<Direction::kRead>(fd, buffers, count,
-                                   [&] { return Scatter()(fd, buffers, count); });
+                                   [&] { return FARMEM_NEXT(readv)(fd, buffers, count); });
 }
 
 FARMEM_EXPORT ssize_t writev(int fd, const iovec* buffers, int count) {
   return Holding<Direction::kWrite>(fd, buffers, count,
-                                    [&] { return Gather()(fd, buffers, count); });
+                                    [&] { return FARMEM_NEXT(writev)(fd, buffers, count); });
 }
 
 FARMEM_EXPORT ssize_t preadv(int fd, const iovec* buffers, int count, off_t offset) {
   return Holding<Direction::kRead>(fd, buffers, count,
-                                   [&] { return ScatterAt()(fd, buffers, count, offset); });
+                                   [&] { return FARMEM_NEXT(preadv)(fd, buffers, count, offset); });
 }
 
 FARMEM_EXPORT ssize_t pwritev(int fd, const iovec* buffers, int count, off_t offset) {
-  return Holding<Direction::kWrite>(fd, buffers, count,
-                                    [&] { return GatherAt()(fd, buffers, count, offset); });
+  return Holding<Direction::kWrite>(
+      fd, buffers, count, [&] { return FARMEM_NEXT(pwritev)(fd, buffers, count, offset); });
 }
 
 FARMEM_EXPORT ssize_t preadv2(int fd, const iovec* buffers, int count, off_t offset, int flags) {
   return Holding<Direction::kRead>(
-      fd, buffers, count, [&] { return ScatterWith()(fd, buffers, count, offset, flags); });
+      fd, buffers, count, [&] { return FARMEM_NEXT(preadv2)(fd, buffers, count, offset, flags); });
 }
 
 FARMEM_EXPORT ssize_t pwritev2(int fd, const iovec* buffers, int count, off_t offset, int flags) {
   return Holding<Direction::kWrite>(
-      fd, buffers, count, [&] { return GatherWith()(fd, buffers, count, offset, flags); });
+      fd, buffers, count, [&] { return FARMEM_NEXT(pwritev2)(fd, buffers, count, offset, flags); });
 }
 
+// On x86-64 the names with 64 in them are the same functions.
 FARMEM_EXPORT [[gnu::alias("pread")]] decltype(pread) pread64;
 FARMEM_EXPORT [[gnu::alias("__pread_chk")]] decltype(__pread_chk) __pread64_chk;
 FARMEM_EXPORT [[gnu::alias("pwrite")]] decltype(pwrite) pwrite64;
@@ -189,7 +185,7 @@ FARMEM_EXPORT ssize_t vmsplice(int fd, const iovec* buffers, size_t count, unsig
 FARMEM_EXPORT int setsockopt(int fd, int level, int option, const void* value,
                              socklen_t bytes) noexcept {
   if (level == SOL_SOCKET && option == SO_ZEROCOPY) NoteLentPages();
-  return SetOption()(fd, level, option, value, bytes);
+  return FARMEM_NEXT(setsockopt)(fd, level, option, value, bytes);
 }
 
 }  // namespace farmem

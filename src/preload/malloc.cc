@@ -1,4 +1,6 @@
 // The malloc family. `new` and the rest of libc come here through it.
+#include "preload/malloc.h"
+
 #include <link.h>
 #include <malloc.h>
 #include <sys/auxv.h>
@@ -8,11 +10,9 @@
 #include <cstring>
 
 #include "preload/interpose.h"
-#include "runtime/process/fork.h"
+#include "preload/loader.h"
 #include "runtime/process/heap.h"
 #include "runtime/process/process.h"
-
-extern "C" void* __libc_malloc(size_t bytes);
 
 namespace farmem {
 namespace {
@@ -50,12 +50,8 @@ enum class Source { kFarHeap, kNearHeap, kProgram };
 
 [[gnu::noinline]] Source ChooseSlowly(const void* caller, size_t bytes) {
   if (stay_near) return Source::kNearHeap;
-  if (owner == Owner::kUnknown) {
-    FindLoader();
-    const bool is_libc = FARMEM_NEXT(malloc) == __libc_malloc;
-    if (!is_libc) FARMEM_NEXT(free);
-    owner = is_libc ? Owner::kUs : Owner::kProgram;
-  }
+  UsesFarHeap();
+  if (IsLoader(caller)) OnLoaderAllocation();
   if (IsLoader(caller) && bytes <= kLargestLoaderRecord) return Source::kNearHeap;
   if (ProgramOwnsHeap()) return Source::kProgram;
   if (!heap::thread_is_bound) heap::BindThread();
@@ -76,10 +72,7 @@ void* OrNoMemory(void* block) {
 }
 
 inline void* Allocate(Source source, size_t bytes) {
-  if (source == Source::kFarHeap) {
-    return Process::Names(bytes) ? heap::AllocateNamed(nullptr, bytes, 1, false)
-                                 : farmem_je_malloc(heap::Padded(bytes));
-  }
+  if (source == Source::kFarHeap) return heap::Allocate(bytes);
   if (source == Source::kNearHeap) return OrNoMemory(NearHeap::Allocate(bytes));
   return FARMEM_NEXT(malloc)(bytes);
 }
@@ -90,10 +83,7 @@ void* AllocateAligned(size_t alignment, size_t bytes) {
   alignment = std::bit_ceil(std::max(alignment, alignof(std::max_align_t)));
   const Source source = Choose();
   if (source == Source::kNearHeap) return OrNoMemory(NearHeap::Allocate(bytes, alignment));
-  if (source == Source::kFarHeap) {
-    return OrNoMemory(Process::Names(bytes) ? heap::AllocateNamed(nullptr, bytes, alignment, false)
-                                            : farmem_je_memalign(alignment, heap::Padded(bytes)));
-  }
+  if (source == Source::kFarHeap) return heap::AllocateAligned(bytes, alignment, false);
   void* block = nullptr;
   FARMEM_NEXT(posix_memalign)(&block, alignment, bytes);
   return OrNoMemory(block);
@@ -102,7 +92,7 @@ void* AllocateAligned(size_t alignment, size_t bytes) {
 size_t UsableSize(void* block) {
   if (NearHeap::Owns(block)) return NearHeap::UsableSize(block);
   if (ProgramOwnsHeap()) return FARMEM_NEXT(malloc_usable_size)(block);
-  return block == nullptr ? 0 : farmem_je_malloc_usable_size(block);
+  return heap::UsableSize(block);
 }
 
 inline void Free(void* block) {
@@ -110,18 +100,14 @@ inline void Free(void* block) {
   // libc may drop an old block of the program's on our behalf. Freeing it could need the gate.
   if (stay_near) return;
   if (ProgramOwnsHeap()) return FARMEM_NEXT(free)(block);
-  Process::Unname(block);
-  farmem_je_free(block);
+  heap::Free(block);
 }
 
 void* Reallocate(const void* caller, void* block, size_t bytes) {
   const Source source = Choose(caller, bytes);
   if (block == nullptr) return Allocate(source, bytes);
   if (!NearHeap::Owns(block) && !stay_near) {
-    if (ProgramOwnsHeap()) return FARMEM_NEXT(realloc)(block, bytes);
-    Process::Unname(block);
-    return Process::Names(bytes) ? heap::AllocateNamed(block, bytes, 1, false)
-                                 : farmem_je_realloc(block, bytes == 0 ? 0 : heap::Padded(bytes));
+    return ProgramOwnsHeap() ? FARMEM_NEXT(realloc)(block, bytes) : heap::Reallocate(block, bytes);
   }
   void* const moved = Allocate(source, bytes);
   if (moved == nullptr) return nullptr;
@@ -130,11 +116,35 @@ void* Reallocate(const void* caller, void* block, size_t bytes) {
   return moved;
 }
 
-// An allocator in the executable itself comes before ours. libc would call it to start our
-// threads, perhaps from within its own mmap, so they are started now.
+inline void* AllocateZeros(const void* caller, size_t count, size_t size) {
+  size_t bytes = 0;
+  if (__builtin_mul_overflow(count, size, &bytes)) return OrNoMemory(nullptr);
+  const Source source = Choose(caller, bytes);
+  if (source == Source::kFarHeap) return heap::AllocateZeros(bytes);
+  if (source == Source::kProgram) return FARMEM_NEXT(calloc)(count, size);
+  void* const block = OrNoMemory(NearHeap::Allocate(bytes));
+  return block == nullptr ? nullptr : std::memset(block, 0, bytes);
+}
+
+void* AllocatePages(size_t bytes) {
+  return AllocateAligned(kPageSize, std::max(bytes, RoundUp(bytes, kPageSize)));
+}
+
+}  // namespace
+
+bool UsesFarHeap() {
+  if (owner == Owner::kUnknown) {
+    FindLoader();
+    owner = libc::Next("malloc") == libc::Original("malloc") ? Owner::kUs : Owner::kProgram;
+  }
+  return !ProgramOwnsHeap();
+}
+
+// It might be called from within its own mmap.
 void StartIfMallocIsNotOurs() {
-  const auto allocate = reinterpret_cast<void* (*)(size_t)>(dlsym(RTLD_DEFAULT, "malloc"));
-  const auto release = reinterpret_cast<void (*)(void*)>(dlsym(RTLD_DEFAULT, "free"));
+  const auto allocate = reinterpret_cast<decltype(&malloc)>(libc::First("malloc"));
+  const auto release = reinterpret_cast<decltype(&free)>(libc::First("free"));
+  if (libc::OurLibrary().Contains(reinterpret_cast<void*>(allocate))) return;
   release(allocate(1));  // What it maps at first must be managed.
   void* probe = nullptr;
   {
@@ -145,17 +155,6 @@ void StartIfMallocIsNotOurs() {
   release(probe);
 }
 
-[[gnu::constructor]] void Load() {
-  LookUpIoCalls();
-  LookUpProcessCalls();
-  InstallForkHandlers();
-  Process::Load();
-  NoteLiburing();
-  StartIfMallocIsNotOurs();
-}
-
-}  // namespace
-
 FARMEM_EXPORT void* malloc(size_t bytes) noexcept {
   return Allocate(Choose(__builtin_return_address(0), bytes), bytes);
 }
@@ -163,16 +162,7 @@ FARMEM_EXPORT void* malloc(size_t bytes) noexcept {
 FARMEM_EXPORT void free(void* block) noexcept { Free(block); }
 
 FARMEM_EXPORT void* calloc(size_t count, size_t size) noexcept {
-  size_t bytes = 0;
-  if (__builtin_mul_overflow(count, size, &bytes)) return OrNoMemory(nullptr);
-  const Source source = Choose(__builtin_return_address(0), bytes);
-  if (source == Source::kFarHeap) {
-    return Process::Names(bytes) ? heap::AllocateNamed(nullptr, bytes, 1, true)
-                                 : farmem_je_calloc(1, heap::Padded(bytes));
-  }
-  if (source == Source::kProgram) return FARMEM_NEXT(calloc)(count, size);
-  void* const block = OrNoMemory(NearHeap::Allocate(bytes));
-  return block == nullptr ? nullptr : std::memset(block, 0, bytes);
+  return AllocateZeros(__builtin_return_address(0), count, size);
 }
 
 FARMEM_EXPORT void* realloc(void* block, size_t bytes) noexcept {
@@ -197,10 +187,47 @@ FARMEM_EXPORT int posix_memalign(void** result, size_t alignment, size_t bytes) 
 
 FARMEM_EXPORT void* valloc(size_t bytes) noexcept { return AllocateAligned(kPageSize, bytes); }
 
-FARMEM_EXPORT void* pvalloc(size_t bytes) noexcept {
-  return AllocateAligned(kPageSize, std::max(bytes, RoundUp(bytes, kPageSize)));
-}
+FARMEM_EXPORT void* pvalloc(size_t bytes) noexcept { return AllocatePages(bytes); }
 
 FARMEM_EXPORT size_t malloc_usable_size(void* block) noexcept { return UsableSize(block); }
+
+FARMEM_EXPORT int malloc_trim(size_t keep) noexcept {
+  if (!UsesFarHeap()) return FARMEM_NEXT(malloc_trim)(keep);
+  if (Choose() == Source::kFarHeap) heap::Trim();
+  return 1;
+}
+
+// libc's other names for these. An allocator that the program links may be built on them.
+
+FARMEM_EXPORT void* __libc_malloc(size_t bytes) {
+  return UsesFarHeap() ? Allocate(Choose(), bytes) : FARMEM_NEXT(__libc_malloc)(bytes);
+}
+
+FARMEM_EXPORT void __libc_free(void* block) {
+  UsesFarHeap() || NearHeap::Owns(block) ? Free(block) : FARMEM_NEXT(__libc_free)(block);
+}
+
+FARMEM_EXPORT void* __libc_calloc(size_t count, size_t size) {
+  return UsesFarHeap() ? AllocateZeros(nullptr, count, size)
+                       : FARMEM_NEXT(__libc_calloc)(count, size);
+}
+
+FARMEM_EXPORT void* __libc_realloc(void* block, size_t bytes) {
+  return UsesFarHeap() || NearHeap::Owns(block) ? Reallocate(nullptr, block, bytes)
+                                                : FARMEM_NEXT(__libc_realloc)(block, bytes);
+}
+
+FARMEM_EXPORT void* __libc_memalign(size_t alignment, size_t bytes) {
+  return UsesFarHeap() ? AllocateAligned(alignment, bytes)
+                       : FARMEM_NEXT(__libc_memalign)(alignment, bytes);
+}
+
+FARMEM_EXPORT void* __libc_valloc(size_t bytes) {
+  return UsesFarHeap() ? AllocateAligned(kPageSize, bytes) : FARMEM_NEXT(__libc_valloc)(bytes);
+}
+
+FARMEM_EXPORT void* __libc_pvalloc(size_t bytes) {
+  return UsesFarHeap() ? AllocatePages(bytes) : FARMEM_NEXT(__libc_pvalloc)(bytes);
+}
 
 }  // namespace farmem

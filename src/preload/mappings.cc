@@ -148,4 +148,21 @@ FARMEM_EXPORT int mlockall(int flags) noexcept { return WithErrno(LockAll(flags)
 
 FARMEM_EXPORT int munlockall() noexcept { return WithErrno(UnlockAll()); }
 
+// libc's other names for these.
+
+FARMEM_EXPORT void* __mmap(void* address, size_t bytes, int protection, int flags, int fd,
+                           off_t offset) {
+  return WithErrno<void*>(Map(address, bytes, protection, flags, fd, offset));
+}
+
+FARMEM_EXPORT int __munmap(void* address, size_t bytes) { return WithErrno(Unmap(address, bytes)); }
+
+FARMEM_EXPORT int __mprotect(void* address, size_t bytes, int protection) {
+  return WithErrno(Protect(address, bytes, protection));
+}
+
+FARMEM_EXPORT int __madvise(void* address, size_t bytes, int advice) {
+  return WithErrno(Advise(address, bytes, advice));
+}
+
 }  // namespace farmem

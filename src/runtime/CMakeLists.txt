@@ -19,7 +19,7 @@ function(farmem_shared_library name exports)
   add_library(${name} SHARED ${PROJECT_SOURCE_DIR}/src/runtime/process/library/abseil_stand_ins.cc)
   target_link_libraries(${name} PRIVATE "$<LINK_LIBRARY:WHOLE_ARCHIVE,farmem_process>")
   target_link_options(${name} PRIVATE -static-libstdc++ -static-libgcc
-                      "LINKER:--version-script=${exports},-z,now,-z,nodelete,-z,defs,--as-needed")
+                      "LINKER:--version-script=${exports},-z,now,-z,relro,--hash-style=gnu,-z,nodelete,-z,defs,--as-needed")
   set_property(TARGET ${name} APPEND PROPERTY LINK_DEPENDS ${exports})
 endfunction()
 

@@ -3,7 +3,9 @@
 #include <cerrno>
 
 #include "base/log.h"
+#include "runtime/changes.h"
 #include "uffd/abi.h"
+#include "uffd/mappings.h"
 
 namespace farmem {
 namespace {
@@ -20,42 +22,50 @@ PageRange RangeAt(long address, size_t bytes) {
   return RangeOf(reinterpret_cast<void*>(address), bytes);
 }
 
-bool IsPaged(const Traits& traits) { return traits.paged; }
+// Mapping it fails if anything is there.
+bool IsUnmapped(PageRange range) {
+  const long probe =
+      raw::Syscall(SYS_mmap, range.pointer(), range.bytes(), PROT_NONE,
+                   MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE | MAP_FIXED_NOREPLACE, -1, 0);
+  return !raw::Failed(probe) && raw::Unmap(range) == 0;
+}
+
+PageRange FirstRun(const PageTable& table, PageRange range, PageSet (*select)(const Chunk&)) {
+  while (const Chunk* const chunk = table.Next(range)) {
+    const PageSet::Run run = (select(*chunk) & PageSet::Within(chunk->first, range)).NextRun(0);
+    if (!run.empty()) return run.In(chunk->first);
+    range.first = chunk->range().end;
+  }
+  return {};
+}
+
+Traits Fresh(int protection) {
+  return {.protection = protection & kAccess, .paged = (protection & PROT_WRITE) != 0};
+}
 
 }  // namespace
 
-// Keeps the workers out of a range, and waits for those that are in it.
-class AddressSpace::Fence {
- public:
-  Fence(AddressSpace& space, PageRange range) : pager_(space.pager_) {
-    {
-      const Pager::Lock lock(pager_);
-      pager_.fences.Push(range);
-    }
-    PageRange rest = range;
-    space.WaitUntil([&] {
-      while (const Chunk* const chunk = pager_.ledger.table.Next(rest)) {
-        if (!chunk->busy.empty()) return false;
-        rest.first = chunk->range().end;
-      }
-      pager_.shelf.Drop(range);
-      return true;
-    });
-  }
-  Fence(const Fence&) = delete;
-  Fence& operator=(const Fence&) = delete;
-  ~Fence() {
+AddressSpace::Fence::Fence(AddressSpace& space, PageRange range) : pager_(space.pager_) {
+  {
     const Pager::Lock lock(pager_);
-    pager_.fences.Pop();
-    pager_.NoteProgress();
-    if (pager_.ledger.slots.may_have_empty_slab() || pager_.NeedsEviction()) {
-      pager_.Wake(Role::kReclaimer);
-    }
+    pager_.fences.Push(range);
   }
+  space.WaitUntil([&] {
+    if (!pager_.ledger.IsIdle(range)) return false;
+    pager_.shelf.Drop(range);
+    return true;
+  });
+}
 
- private:
-  Pager& pager_;
-};
+AddressSpace::Fence::~Fence() {
+  const Pager::Lock lock(pager_);
+  pager_.fences.Pop();
+  ++pager_.fences_lifted;
+  pager_.NoteProgress();
+  if (pager_.ledger.slots.may_have_empty_slab() || pager_.NeedsEviction()) {
+    pager_.Wake(Role::kReclaimer);
+  }
+}
 
 // The condition runs under the lock.
 void AddressSpace::WaitUntil(absl::FunctionRef<bool()> condition) {
@@ -66,15 +76,52 @@ void AddressSpace::WaitUntil(absl::FunctionRef<bool()> condition) {
   }
 }
 
-void AddressSpace::StartPaging(Crew& crew) {
-  crew_ = &crew;
-  for (PageRange rest = PageTable::kEverything; !rest.empty();) {
-    const RegionMap::Piece piece = ledger_.regions.First(rest);
-    rest.first = piece.range.end;
-    if (piece.traits == nullptr || !piece.traits->paged) continue;
-    const Fence fence(*this, piece.range);
-    Activate(piece.range, true);
+size_t AddressSpace::paged_pages() const {
+  const Pager::Lock lock(pager_);
+  return ledger_.regions.paged_pages();
+}
+
+RegionMap::Piece AddressSpace::First(PageRange range) const {
+  const Pager::Lock lock(pager_);
+  return ledger_.regions.First(range);
+}
+
+bool AddressSpace::Overlaps(PageRange range) const {
+  const Pager::Lock lock(pager_);
+  return ledger_.regions.Overlaps(range);
+}
+
+void AddressSpace::ForEachPiece(PageRange range,
+                                absl::FunctionRef<void(PageRange, const Traits&)> visit) const {
+  while (!range.empty()) {
+    const RegionMap::Piece piece = First(range);
+    range.first = piece.range.end;
+    if (piece.traits) visit(piece.range, *piece.traits);
   }
+}
+
+void AddressSpace::CatchUp() {
+  if (!paging()) return;
+  Events& events = *pager_.events;
+  const uint64_t queued = (Events::Guard(events), events.queued());
+  if (events.applied() < queued) WaitUntil([&] { return events.applied() >= queued; });
+}
+
+// The kernel has just given out these addresses. If the ledger has something there, another thread
+// has unmapped or moved it, and its report may not even have been read.
+void AddressSpace::CatchUpWith(PageRange fresh) {
+  if (!paging()) return;
+  if (const Pager::Lock lock(pager_);
+      !ledger_.regions.Overlaps(fresh, &Traits::paged) && !pager_.events->Overlaps(fresh)) {
+    return;
+  }
+  crew_->Run([](const Mover& mover, Store&) { mover.AwaitChanges(); });
+  CatchUp();
+}
+
+// For a call that the kernel may report, and that the caller applies itself.
+long AddressSpace::Call(PageRange range, PageRange other, absl::FunctionRef<long()> call) {
+  return paging() ? pager_.events->CallForProgram(range, other, call) : call();
 }
 
 // A child of a fork that we do not see would read zeros, so it gets nothing instead.
@@ -83,19 +130,11 @@ void AddressSpace::Fasten(PageRange range) {
   raw::Advise(range, MADV_DONTFORK);
 }
 
-// A fork or a move leaves the memory unregistered for a moment. If it could have huge pages,
+// A fork leaves the memory unregistered for a moment. If it could have huge pages,
 // khugepaged might then make one, with zeros for the far pages.
 void AddressSpace::Loosen(PageRange range) {
   raw::Advise(range, MADV_NOHUGEPAGE);
   raw::Advise(range, MADV_DOFORK);
-}
-
-// An errand.
-int AddressSpace::Register(const Mover& mover, PageRange range) {
-  if (const Pager::Lock lock(pager_); !ledger_.table.Cover(range)) return ENOMEM;
-  if (const int error = mover.userfault().Register(range)) return error;
-  Fasten(range);
-  return 0;
 }
 
 // The range is fenced, and its regions are marked as paged.
@@ -103,14 +142,11 @@ void AddressSpace::Activate(PageRange range, bool may_hold_pages) {
   if (!paging()) return;
   int error = 0;
   crew_->Run([&](const Mover& mover, Store&) {
-    error = Register(mover, range);
-    if (error != 0 || !may_hold_pages) return;
-    const auto adopt = [&](PageRange present) {
-      const Pager::Lock lock(pager_);
-      ledger_.Adopt(present);
-    };
-    // Taking a missing page for resident is slow, but safe.
-    if (!mover.inspector().ForEachPresent(range, adopt)) adopt(range);
+    if (const Pager::Lock lock(pager_); !ledger_.table.Cover(range)) error = ENOMEM;
+    if (error == 0) error = mover.userfault().Register(range);
+    if (error != 0) return;
+    if (may_hold_pages) AdoptPresentPages(pager_, mover.inspector(), range);
+    Fasten(range);
   });
   if (error == 0) return;
   if (!std::exchange(warned_, true)) {
@@ -132,11 +168,15 @@ void AddressSpace::Update(PageRange range, absl::FunctionRef<void(Traits&)> chan
   ledger_.regions.Update(range, change);
 }
 
-void AddressSpace::Add(PageRange range, int protection, bool may_hold_pages) {
-  const Traits traits{.protection = protection & kAccess,
-                      .paged = (protection & PROT_WRITE) != 0,
-                      .exposed = (protection & kAccess) != 0,
-                      .locked = lock_future_};
+void AddressSpace::Alter(PageRange range, absl::FunctionRef<void(Traits&)> change) {
+  Update(range, [&](Traits& traits) {
+    if (traits.heap) heap_is_altered_ = true;
+    change(traits);
+  });
+}
+
+void AddressSpace::Add(PageRange range, Traits traits, bool may_hold_pages) {
+  traits.locked = lock_future_;
   {
     const Pager::Lock lock(pager_);
     ledger_.Unmap(range);
@@ -157,107 +197,126 @@ long AddressSpace::Map(void* address, size_t bytes, int protection, int flags, i
   const PageRange replaced = fixed ? RangeOf(address, bytes) : PageRange();
   // A small patch on someone else's mapping, such as a guard on a stack of libc's, would be
   // unmapped with it, and we would never know.
-  const bool patch = fixed && bytes < kChunkSize && !ledger_.regions.Overlaps(replaced) &&
-                     raw::Syscall(SYS_msync, address, bytes, MS_ASYNC) == 0;
+  const bool patch = fixed && bytes < kChunkSize && !Overlaps(replaced) && !replaced.empty() &&
+                     !IsUnmapped(replaced);
 
   const Fence old_fence(*this, replaced);
-  const long result = raw::Syscall(SYS_mmap, address, bytes, protection, flags, fd, offset);
+  const long result = Call(replaced, {}, [&] {
+    return raw::Syscall(SYS_mmap, address, bytes, protection, flags, fd, offset);
+  });
   if (raw::Failed(result)) return result;
   const PageRange range = RangeAt(result, bytes);
+  if (!fixed) CatchUpWith(range);
   const Fence fence(*this, range);
   if (IsManaged(flags) && !patch) {
     // Another thread may already have touched a known address.
-    Add(range, protection, fixed || (flags & MAP_POPULATE) != 0);
+    Add(range, Fresh(protection), fixed || (flags & MAP_POPULATE) != 0);
   } else {
     Forget(range);
   }
   return result;
 }
 
-PageRange AddressSpace::MapChunks(size_t bytes, size_t alignment) {
-  const PageRange range = raw::Map(RoundUp(bytes, kChunkSize), std::max(alignment, kChunkSize));
+PageRange AddressSpace::MapChunks(size_t bytes, size_t alignment, Use use) {
+  const PageRange range = raw::Map(use == Use::kHeap ? RoundUp(bytes, kChunkSize) : bytes,
+                                   std::max(alignment, kChunkSize));
+  if (range.empty()) return range;
+  CatchUpWith(range);
   const Fence fence(*this, range);
-  if (!range.empty()) Add(range, PROT_READ | PROT_WRITE, false);
+  Traits traits = Fresh(PROT_READ | PROT_WRITE);
+  traits.heap = use == Use::kHeap;
+  Add(range, traits, false);
   return range;
 }
 
 long AddressSpace::Unmap(void* address, size_t bytes) {
   const PageRange range = RangeOf(address, bytes);
   const Fence fence(*this, range);
-  const long result = raw::Syscall(SYS_munmap, address, bytes);
+  const long result = Call(range, {}, [&] { return raw::Syscall(SYS_munmap, address, bytes); });
   if (result == 0) Forget(range);
   return result;
 }
 
+// A kernel that can move several mappings at once stops at the first that is registered.
 long AddressSpace::Remap(void* address, size_t old_bytes, size_t new_bytes, int flags,
                          void* target) {
+  const PageRange from = RangeOf(address, old_bytes);
+  const PageRange to = RangeOf(target, new_bytes);
+  const auto one = [&] { return RemapOne(address, old_bytes, new_bytes, flags, target); };
+  if (!paging() || (flags & MREMAP_FIXED) == 0 || from.empty() || from.pages() != to.pages() ||
+      from.Overlaps(to) || !(Overlaps(from) || Overlaps(to))) {
+    return one();
+  }
+  if (const RegionMap::Piece first = First(from); first.traits && first.traits->paged) {
+    if (const long result = one(); result != -EFAULT) return result;
+  }
+  return KernelMovesSeveralMappings() ? MoveEachMapping(from, to.first, flags) : one();
+}
+
+long AddressSpace::MoveEachMapping(PageRange from, PageNo to, int flags) {
+  std::vector<PageRange> parts;
+  crew_->Run([&](const Mover&, Store&) {
+    const bool listed = ForEachKernelMapping(Detail::kRanges, [&](const KernelMapping& mapping) {
+      if (mapping.range.Overlaps(from)) parts.push_back(mapping.range.Intersect(from));
+    });
+    if (!listed) parts = {from};
+  });
+  if (parts.empty() || parts.front().first != from.first) return -EFAULT;
+  for (const PageRange part : parts) {
+    const long result = RemapOne(part.pointer(), part.bytes(), part.bytes(), flags,
+                                 (to + (part.first - from.first)).pointer());
+    if (raw::Failed(result)) return result;
+  }
+  return raw::Word(to.pointer());
+}
+
+// The mapping stays registered, wherever it goes and however it grows.
+long AddressSpace::RemapOne(void* address, size_t old_bytes, size_t new_bytes, int flags,
+                            void* target) {
   const PageRange old = RangeOf(address, old_bytes);
-  // A mapping that grows in place is registered at once.
+  const bool fixed = (flags & MREMAP_FIXED) != 0;
+  const PageRange replaced = fixed ? RangeOf(target, new_bytes) : PageRange();
+  const RegionMap::Piece first = First(old);
+  // Once the pages have moved, it is too late to find that there is no room for their entries.
+  if (const Pager::Lock lock(pager_);
+      paging() && first.traits && first.traits->paged &&
+      !ledger_.table.Reserve(std::min(old_bytes, new_bytes) / kPageSize)) {
+    return -ENOMEM;
+  }
   const Fence old_fence(*this, RangeOf(address, std::max(old_bytes, new_bytes)));
   std::optional<Fence> new_fence;
-  if ((flags & MREMAP_FIXED) != 0) new_fence.emplace(*this, RangeOf(target, new_bytes));
-  // The kernel joins a moved mapping to equal neighbours, and then unregisters them with it, so
-  // that their far pages would read as zeros. Loosening also makes it unequal.
-  const auto if_movable = [&](PageRange range, void (*advise)(PageRange)) {
-    if (!paging() || (flags & MREMAP_MAYMOVE) == 0) return;
-    ledger_.regions.ForEachRun(range, IsPaged, advise);
-  };
-  if_movable(old, Loosen);
-  const long result = raw::Syscall(SYS_mremap, address, old_bytes, new_bytes, flags, target);
+  if (fixed) new_fence.emplace(*this, replaced);
+  const long result = Call(old, replaced, [&] {
+    return raw::Syscall(SYS_mremap, address, old_bytes, new_bytes, flags, target);
+  });
   if (raw::Failed(result)) {
-    if_movable(old, Fasten);
+    // The kernel unmaps the target and the tail before it tries the rest.
+    for (const PageRange range :
+         {replaced, PageRange{old.first + RangeOf(address, new_bytes).pages(), old.end}}) {
+      if (!range.empty() && Overlaps(range) && IsUnmapped(range)) Forget(range);
+    }
     return result;
   }
 
   const PageRange now = RangeAt(result, new_bytes);
   const bool moved = now.first != old.first;
-  if (moved && !new_fence) new_fence.emplace(*this, now);
   const PageRange kept = PageRange::Of(old.first, std::min(old.pages(), now.pages()));
   const PageRange grown{now.first + kept.pages(), now.end};
-  const auto shifted = [&](PageRange part) {
-    return PageRange::Of(now.first + (part.first - old.first), part.pages());
-  };
+  if (!fixed) CatchUpWith(moved ? now : grown);
+  if (moved && !fixed) new_fence.emplace(*this, now);
 
-  int error = 0;
-  {
-    const Pager::Lock lock(pager_);
-    if (ledger_.allocations) ledger_.allocations->Add(now.first, now.bytes());
-    ledger_.Unmap(moved ? now : grown);
-    ledger_.Unmap({kept.end, old.end});
-    if (const Traits* last = kept.empty() ? nullptr : ledger_.regions.Find(kept.end + -1)) {
-      Traits fresh = *last;
-      fresh.pins = 0;
-      ledger_.regions.Assign(grown, fresh);
-    }
-    for (PageRange rest = kept; moved && !rest.empty();) {
-      const RegionMap::Piece piece = ledger_.regions.First(rest);
-      rest.first = piece.range.end;
-      if (piece.traits == nullptr) continue;
-      Traits traits = *piece.traits;
-      traits.pins = 0;  // They are held, and released, by address.
-      ledger_.regions.Assign(shifted(piece.range), traits);
-    }
-    ledger_.regions.ForEachRun(now, IsPaged, [&](PageRange run) {
-      if (paging() && !ledger_.table.Cover(run)) error = ENOMEM;
-    });
-    if (moved && error == 0) {
-      ledger_.Relocate(kept, now.first);
-      if ((flags & MREMAP_DONTUNMAP) == 0) ledger_.Unmap(kept);
-    }
-  }
-  if (!moved) if_movable(now, Fasten);
-  if (moved && paging() && error == 0 && ledger_.regions.Overlaps(now)) {
-    crew_->Run([&](const Mover& mover, Store&) {
-      // MREMAP_DONTUNMAP leaves the old mapping, which the new one may have joined.
-      for (const PageRange range : {now, kept}) {
-        ledger_.regions.ForEachRun(range, IsPaged, [&](PageRange run) {
-          if (error == 0) error = Register(mover, run);
-        });
-      }
-    });
-  }
-  if (error != 0) {
-    Die(ErrnoStatus(error, "cannot follow far memory to its new address; raise ulimit -v"));
+  const Pager::Lock lock(pager_);
+  if (ledger_.allocations) ledger_.allocations->Add(now.first, now.bytes());
+  ledger_.Unmap(grown);
+  ledger_.Unmap({kept.end, old.end});
+  std::optional<Traits> last = ledger_.regions.First({kept.end + -1, kept.end}).traits;
+  if (moved && !ledger_.MoveMapping(kept, now.first, paging()))
+    Die(absl::ResourceExhaustedError(Ledger::kCannotFollowMove));
+  if (moved && (flags & MREMAP_DONTUNMAP) == 0) ledger_.Unmap(kept);
+  if (last && !kept.empty() && (!paging() || !last->paged || ledger_.table.Cover(grown))) {
+    last->pins = 0;
+    last->guard = false;
+    ledger_.regions.Assign(grown, *last);
   }
   return result;
 }
@@ -269,39 +328,38 @@ long AddressSpace::Protect(void* address, size_t bytes, int protection, int key)
                    : raw::Syscall(SYS_pkey_mprotect, start, length, protection, key);
   };
   const PageRange range = RangeOf(address, bytes);
-  if (!ledger_.regions.Overlaps(range) || range.bytes() < bytes) return call(address, bytes);
+  if (!Overlaps(range) || range.bytes() < bytes) return call(address, bytes);
+  uses_keys_ |= key > 0;
 
   const Fence fence(*this, range);
   for (PageRange rest = range; !rest.empty();) {
-    const RegionMap::Piece piece = ledger_.regions.First(rest);
+    const RegionMap::Piece piece = First(rest);
     rest.first = piece.range.end;
-    if (piece.traits != nullptr && !piece.traits->paged && (protection & PROT_WRITE) != 0) {
-      const bool exposed = piece.traits->exposed;
+    if (piece.traits && !piece.traits->paged && (protection & PROT_WRITE) != 0) {
+      // A reservation is not registered, so it may have been replaced or written to unseen.
+      if (paging() && !IsPrivateAnonymous(piece.range)) Forget(piece.range);
+      if (paging() && piece.traits->wipe_on_fork) raw::Advise(piece.range, MADV_WIPEONFORK);
       Update(piece.range, [](Traits& traits) { traits.paged = true; });
-      Activate(piece.range, exposed);
+      if (Overlaps(piece.range)) Activate(piece.range, true);
     }
     if (const long result = call(piece.range.pointer(), piece.range.bytes())) return result;
-    Update(piece.range, [&](Traits& traits) {
-      traits.protection = protection & kAccess;
-      traits.exposed |= traits.protection != PROT_NONE;
-    });
+    Alter(piece.range, [&](Traits& traits) { traits.protection = protection & kAccess; });
   }
   return 0;
 }
 
 long AddressSpace::Advise(void* address, size_t bytes, int advice) {
   const PageRange range = RangeOf(address, bytes);
-  if (!ledger_.regions.Overlaps(range) || range.bytes() < bytes) {
+  if (!Overlaps(range) || range.bytes() < bytes) {
     return raw::Syscall(SYS_madvise, address, bytes, advice);
   }
   const Fence fence(*this, range);
   long outcome = 0;
   for (PageRange rest = range; !rest.empty();) {
-    const RegionMap::Piece piece = ledger_.regions.First(rest);
+    const RegionMap::Piece piece = First(rest);
     rest.first = piece.range.end;
-    const long result = piece.traits == nullptr
-                            ? raw::Advise(piece.range, advice)
-                            : AdvisePiece(piece.range, Traits(*piece.traits), advice);
+    const long result = piece.traits ? AdvisePiece(piece.range, *piece.traits, advice)
+                                     : raw::Advise(piece.range, advice);
     if (result != 0) outcome = result;
     if (result != 0 && result != -ENOMEM) break;  // The kernel goes on past a hole.
   }
@@ -314,26 +372,83 @@ long AddressSpace::AdvisePiece(PageRange range, const Traits& traits, int advice
   // The pager chooses page sizes, and hides the memory from forks that it does not see.
   const bool skip = ours && (is_fork_advice || advice == MADV_HUGEPAGE ||
                              advice == MADV_NOHUGEPAGE || advice == abi::kMadviseCollapse);
+  const bool discards = advice == MADV_DONTNEED || advice == MADV_FREE ||
+                        advice == abi::kMadviseDontNeedLocked ||
+                        advice == abi::kMadviseGuardInstall;
+  const auto discard = [&](PageRange part) {
+    const Pager::Lock lock(pager_);
+    ledger_.Discard(part);
+  };
+  // These guards may have been installed unseen.
+  if (ours && advice == abi::kMadviseGuardRemove)
+    crew_->Run([&](const Mover& mover, Store&) { mover.inspector().ForEachGuard(range, discard); });
   // Pages that were freed lazily could vanish at any later time, even after paging has started.
-  const long result = skip ? 0 : raw::Advise(range, advice == MADV_FREE ? MADV_DONTNEED : advice);
-  if (result != 0) return result;
+  const auto call = [&] {
+    return raw::Advise(range, advice == MADV_FREE ? MADV_DONTNEED : advice);
+  };
+  if (discards && ours && !traits.locked) ReplaceLostPages(range, traits);
+  if (const long result = skip ? 0 : discards ? Call(range, {}, call) : call()) {
+    // Part of it may have been locked or sealed unseen, and the kernel has discarded up to there.
+    if (!discards || !ours || range.pages() == 1) return result;
+    const PageNo middle = range.first + range.pages() / 2;
+    const long first = AdvisePiece({range.first, middle}, traits, advice);
+    return first != 0 ? first : AdvisePiece({middle, range.end}, traits, advice);
+  }
 
   if (is_fork_advice) {
-    Update(range, [&](Traits& it) { it.dont_fork = advice == MADV_DONTFORK; });
+    Alter(range, [&](Traits& it) { it.dont_fork = advice == MADV_DONTFORK; });
   } else if (advice == MADV_WIPEONFORK || advice == MADV_KEEPONFORK) {
-    Update(range, [&](Traits& it) { it.wipe_on_fork = advice == MADV_WIPEONFORK; });
-  } else if (advice == MADV_DONTNEED || advice == MADV_FREE ||
-             advice == abi::kMadviseDontNeedLocked || advice == abi::kMadviseGuardInstall) {
-    const Pager::Lock lock(pager_);
-    ledger_.Discard(range);
+    Alter(range, [&](Traits& it) { it.wipe_on_fork = advice == MADV_WIPEONFORK; });
+  } else if (advice == abi::kMadviseGuardInstall || advice == abi::kMadviseGuardRemove) {
+    Alter(range, [&](Traits& it) { it.guard = discards; });
   }
+  if (discards) discard(range);
   return 0;
 }
 
+// On older kernels a lost page is a mapping of its own, which a discard would leave as it is.
+void AddressSpace::ReplaceLostPages(PageRange range, const Traits& traits) {
+  while (!pager_.can_move) {
+    PageRange run;
+    {
+      const Pager::Lock lock(pager_);
+      run = FirstRun(ledger_.table, range, [](const Chunk& chunk) { return chunk.lost; });
+    }
+    if (run.empty()) return;
+    range.first = run.end;
+    const long result = Call(run, {}, [&] {
+      return raw::Syscall(SYS_mmap, run.pointer(), run.bytes(), traits.protection,
+                          MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE | MAP_FIXED, -1, 0);
+    });
+    if (raw::Failed(result)) continue;
+    if (traits.wipe_on_fork) raw::Advise(run, MADV_WIPEONFORK);
+    Activate(run, false);
+  }
+}
+
+void AddressSpace::Reset(PageRange range) {
+  ForEachPiece(range, [&](PageRange part, const Traits& traits) {
+    if (!traits.heap) return;
+    if (traits.protection != (PROT_READ | PROT_WRITE) || uses_keys_)
+      Protect(part.pointer(), part.bytes(), PROT_READ | PROT_WRITE, uses_keys_ ? 0 : -1);
+    if (traits.guard) Advise(part.pointer(), part.bytes(), abi::kMadviseGuardRemove);
+    if (traits.dont_fork) Advise(part.pointer(), part.bytes(), MADV_DOFORK);
+    if (traits.wipe_on_fork) Advise(part.pointer(), part.bytes(), MADV_KEEPONFORK);
+    const bool unlock = traits.locked && !lock_future_;
+    if (unlock) raw::Syscall(SYS_munlock, part.pointer(), part.bytes());
+    if (!unlock && !traits.kept && traits.pins == 0) return;
+    Release(part, [&](Traits& it) {
+      it.locked &= !unlock;
+      it.kept = false;
+      it.pins = 0;
+    });
+  });
+}
+
 void AddressSpace::Restrain(PageRange range, absl::FunctionRef<void(Traits&)> change) {
-  if (!ledger_.regions.Overlaps(range)) return;
+  if (!Overlaps(range)) return;
   const Fence fence(*this, range);
-  Update(range, change);
+  Alter(range, change);
 }
 
 void AddressSpace::Release(PageRange range, absl::FunctionRef<void(Traits&)> change) {
@@ -349,7 +464,7 @@ void AddressSpace::Release(PageRange range, absl::FunctionRef<void(Traits&)> cha
 long AddressSpace::Lock(PageRange range, long number, long first, size_t second, unsigned third) {
   const Fence fence(*this, range);
   const long result = raw::Syscall(number, first, second, third);
-  if (result == 0) Update(range, [](Traits& traits) { traits.locked = true; });
+  if (result == 0) Alter(range, [](Traits& traits) { traits.locked = true; });
   return result;
 }
 
@@ -357,8 +472,8 @@ void AddressSpace::Unlock(PageRange range) {
   Release(range, [](Traits& traits) { traits.locked = false; });
 }
 
-void AddressSpace::KeepAsThreadStack(PageRange range) {
-  Restrain(range, [](Traits& traits) { traits.thread_stack = true; });
+void AddressSpace::Keep(PageRange range) {
+  Restrain(range, [](Traits& traits) { traits.kept = true; });
 }
 
 void AddressSpace::Pin(PageRange range) {
@@ -367,7 +482,7 @@ void AddressSpace::Pin(PageRange range) {
 
 bool AddressSpace::Unpin(PageRange range) {
   bool pinned = true;
-  ledger_.regions.ForEach(range, [&](PageRange, const Traits& it) { pinned &= it.pins > 0; });
+  ForEachPiece(range, [&](PageRange, const Traits& it) { pinned &= it.pins > 0; });
   if (pinned) Release(range, [](Traits& traits) { --traits.pins; });
   return pinned;
 }
@@ -417,12 +532,7 @@ bool AddressSpace::HasRoomToPin(PageRange range, size_t local_pages) const {
 
 PageRange AddressSpace::FirstFar(PageRange range) {
   const Pager::Lock lock(pager_);
-  while (const Chunk* const chunk = ledger_.table.Next(range)) {
-    const PageSet::Run run = (chunk->far() & PageSet::Within(chunk->first, range)).NextRun(0);
-    if (!run.empty()) return run.In(chunk->first);
-    range.first = chunk->range().end;
-  }
-  return {};
+  return FirstRun(ledger_.table, range, [](const Chunk& chunk) { return chunk.far(); });
 }
 
 }  // namespace farmem

@@ -3,8 +3,14 @@
 
 #include "runtime/address_space.h"
 #include "runtime/slab_keeper.h"
+#include "uffd/mappings.h"
 
 namespace farmem {
+namespace {
+
+bool IsInheritable(const Traits& traits) { return traits.paged && !traits.dont_fork; }
+
+}  // namespace
 
 void AddressSpace::HoldForFork() {
   if (!paging()) return;
@@ -17,23 +23,39 @@ void AddressSpace::HoldForFork() {
   WaitUntil([&] { return ledger_.totals().leaving == 0; });
 }
 
-absl::Status AddressSpace::ShareForFork(absl::FunctionRef<absl::Status(Inheritance)> deliver) {
-  absl::Status status;
+void AddressSpace::ShareForFork(absl::FunctionRef<void(absl::StatusOr<Inheritance>)> deliver) {
   crew_->Run([&](const Mover&, Store& store) {
+    // The kernel reports neither of these, and the child depends on both.
+    ForEachKernelMapping(Detail::kFlags, [&](const KernelMapping& mapping) {
+      if (!mapping.private_anonymous) return;
+      Update(mapping.range, [&](Traits& traits) {
+        traits.protection = mapping.protection;
+        traits.wipe_on_fork = mapping.wipe_on_fork;
+      });
+    });
     // The only chance to thaw, for a parent that writes only while some child is alive.
     SlabKeeper(pager_, store).Thaw();
-    absl::StatusOr<Inheritance> inheritance = store.Share();
-    status = inheritance.ok() ? deliver(*std::move(inheritance)) : inheritance.status();
+    deliver(store.Share());
     const Pager::Lock lock(pager_);
     ledger_.slots.FreezeTaken();
   });
-  ForEachInheritable(Loosen);
-  return status;
+}
+
+long AddressSpace::Fork(absl::FunctionRef<long()> call) {
+  const Fence fence(*this, PageTable::kEverything);
+  long result = 0;
+  WaitUntil([&] {
+    if (!pager_.events->empty()) return false;
+    ledger_.regions.ForEachRun(PageTable::kEverything, IsInheritable, Loosen);
+    result = call();
+    if (result != 0) ledger_.regions.ForEachRun(PageTable::kEverything, IsInheritable, Fasten);
+    return true;
+  });
+  return result;
 }
 
 void AddressSpace::ResumeAfterFork() {
   if (!paging()) return;
-  ForEachInheritable(Fasten);
   const Pager::Lock lock(pager_);
   pager_.forking = false;
   pager_.NoteProgress();
@@ -41,18 +63,19 @@ void AddressSpace::ResumeAfterFork() {
 }
 
 void AddressSpace::ForEachInheritable(void (*advise)(PageRange)) {
-  ledger_.regions.ForEachRun(
-      PageTable::kEverything, [](const Traits& it) { return it.paged && !it.dont_fork; }, advise);
+  const Pager::Lock lock(pager_);
+  ledger_.regions.ForEachRun(PageTable::kEverything, IsInheritable, advise);
 }
 
 // This comes before anything is mapped in the child, where it could land in the holes.
 void AddressSpace::DropWhatWasNotInherited(bool parent_was_paging) {
   lock_future_ = false;
   if (parent_was_paging) ledger_.ResetAfterFork();
+  pager_.forking = parent_was_paging;
   for (PageRange rest = PageTable::kEverything; !rest.empty();) {
     const RegionMap::Piece piece = ledger_.regions.First(rest);
     rest.first = piece.range.end;
-    if (piece.traits == nullptr) continue;
+    if (!piece.traits) continue;
     if (piece.traits->dont_fork) {
       ledger_.Unmap(piece.range);
       if (parent_was_paging) Plug(piece.range);
@@ -71,33 +94,33 @@ void AddressSpace::Plug(PageRange hole) {
   if (!raw::Failed(plug)) plugs_.push_back(hole);
 }
 
-absl::Status AddressSpace::TakeOver(Crew& crew) {
-  crew_ = &crew;
-  absl::Status status;
-  const auto take_over = [&](const Mover& mover, PageRange run) {
-    if (const int error = Register(mover, run)) {
-      return status.Update(ErrnoStatus(error, "cannot register its memory"));
-    }
-    const bool looked = mover.inspector().ForEachPresent(run, [&](PageRange present) {
-      const Pager::Lock lock(pager_);
-      if (ledger_.Readopt(present)) return;
-      status.Update(absl::DataLossError(
-          "it touched far memory before farmem could take over; preload farmem, so that its fork "
-          "handler runs first"));
-    });
-    if (!looked)
-      status.Update(absl::FailedPreconditionError("it cannot see its pages; mount /proc"));
-  };
-  crew.Run([&](const Mover& mover, Store&) {
-    ledger_.regions.ForEachRun(
-        PageTable::kEverything, [](const Traits& it) { return it.paged; },
-        [&](PageRange run) { take_over(mover, run); });
-    const Pager::Lock lock(pager_);
-    ledger_.table.ForEach(PageTable::kEverything,
-                          [](Chunk& chunk, const PageSet&) { chunk.wanted = {}; });
-  });
+void AddressSpace::Unplug() {
   for (const PageRange plug : std::exchange(plugs_, {})) raw::Unmap(plug);
-  return status;
+}
+
+// Another thread of the parent may have been unmapping a range, which is then no one's here.
+int AddressSpace::RegisterInherited(const Userfault& userfault) {
+  int error = 0;
+  ledger_.regions.ForEachRun(PageTable::kEverything, IsInheritable, [&](PageRange run) {
+    if (error == 0) error = userfault.Register(run);
+    if (error == 0) Fasten(run);
+    if (error != 0 && raw::Syscall(SYS_msync, run.pointer(), run.bytes(), MS_ASYNC) == -ENOMEM)
+      error = 0;
+  });
+  return error;
+}
+
+void AddressSpace::TakeOver(Crew& crew) {
+  crew_ = &crew;
+  {
+    const Pager::Lock lock(pager_);
+    ledger_.table.ForEach(PageTable::kEverything, [&](Chunk& chunk, const PageSet&) {
+      chunk.had_small_pages |= !chunk.wanted.empty();
+      ledger_.MarkResident(chunk, std::exchange(chunk.wanted, {}));
+    });
+  }
+  Unplug();
+  ResumeAfterFork();
 }
 
 }  // namespace farmem

@@ -31,9 +31,6 @@ class Aging {
   // Those of the resident `pages` that are hot, or so new that they may not have been used yet.
   PageSet Spared(const Chunk& chunk, const PageSet& pages) const;
 
-  // In a forked child, whose counts may have been caught in the middle of a change.
-  void ForgetKept() { kept_ = 0; }
-
  private:
   static constexpr uint16_t kTicksPerBudget = 64;
   static constexpr uint16_t kNewTicks = 2;

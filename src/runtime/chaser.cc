@@ -1,6 +1,6 @@
 #include "runtime/chaser.h"
 
-#include <fcntl.h>
+#include "base/proc.h"
 
 namespace farmem {
 
@@ -59,7 +59,7 @@ Chaser::Next Chaser::Consider(Object& object) {
 // A load could wait for a page that only this thread would bring, or crash on a stale pointer.
 // Through this file, either is just an error.
 void Chaser::Read(const Object& object) {
-  if (!memory_.valid()) memory_ = Fd(open("/proc/thread-self/mem", O_RDONLY | O_CLOEXEC));
+  if (!memory_.valid()) memory_ = OpenInProc("thread-self/mem");
   std::array<uintptr_t, 64> words{};
   raw::Syscall(SYS_pread64, memory_.get(), words.data(),
                static_cast<size_t>(std::bit_width(object.pointers)) * sizeof words[0],

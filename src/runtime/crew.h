@@ -17,6 +17,9 @@ class Crew {
   using Errand = absl::FunctionRef<void(const Mover&, Store&)>;
   virtual void Run(Errand errand) = 0;
 
+  // For an errand, while the pager is `forking` and no page is on its way out.
+  virtual Queue& idle_queue() = 0;
+
   // Waits until the pager's bell for the program rings. May return early.
   virtual void AwaitProgress() = 0;
 };

@@ -7,16 +7,21 @@
 #include <cerrno>
 #include <cstring>
 
+#include "base/proc.h"
 #include "base/raw.h"
 
 namespace farmem {
 namespace {
 
-// Room for the sender's credentials and one descriptor.
+struct Letter {
+  std::array<uint64_t, 2> secret{};
+  std::array<bool, Handles::kCount> enclosed{};
+};
+
 struct alignas(cmsghdr) Envelope {
-  std::array<char, CMSG_SPACE(sizeof(ucred)) + CMSG_SPACE(sizeof(int))> control{};
-  char byte = 0;
-  iovec data{&byte, 1};
+  std::array<char, CMSG_SPACE(Handles::kCount * sizeof(int))> control{};
+  Letter letter;
+  iovec data{&letter, sizeof letter};
 
   msghdr Header() {
     msghdr header{};
@@ -28,90 +33,131 @@ struct alignas(cmsghdr) Envelope {
   }
 };
 
-absl::Status UnshareAndClose(int keep) {
-  if (raw::Syscall(SYS_close_range, keep + 1, ~0U, CLOSE_RANGE_UNSHARE) == 0) {
-    if (keep > 0) raw::Syscall(SYS_close_range, 0, keep - 1, 0);
-    return absl::OkStatus();
-  }
-  // Older container profiles do not know close_range.
-  if (unshare(CLONE_FILES) != 0) {
-    return ErrnoStatus(errno,
-                       "allow close_range in the seccomp profile; it failed, as did unshare");
-  }
+// An abstract name, which starts with a zero and needs no file system.
+sockaddr_un NameOf(const Mailbox::Address& address) {
+  sockaddr_un name{AF_UNIX, {}};
+  std::memcpy(&name.sun_path[1], address.name.data(), sizeof address.name);
+  return name;
+}
+
+Fd OpenDatagramSocket() {
+  return Fd(socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0));
+}
+
+uint64_t NetworkOf(const Fd& socket) {
+  uint64_t cookie = 0;
+  socklen_t size = sizeof cookie;
+  getsockopt(socket.get(), SOL_SOCKET, SO_NETNS_COOKIE, &cookie, &size);
+  return cookie;
+}
+
+void CloseBetween(unsigned first, unsigned end) {
+  if (first >= end || raw::Syscall(SYS_close_range, first, end - 1, 0) == 0) return;
   rlimit limit{};
   getrlimit(RLIMIT_NOFILE, &limit);
-  for (int fd = 0; fd < static_cast<int>(std::min<rlim_t>(limit.rlim_max, 1 << 20)); ++fd) {
-    if (fd != keep) close(fd);
-  }
-  return absl::OkStatus();
+  for (; first < std::min<rlim_t>({end, limit.rlim_max, 1 << 20}); ++first)
+    raw::Syscall(SYS_close, first);
 }
 
 }  // namespace
 
-absl::StatusOr<Fd> LeaveProgramsDescriptors(int keep) {
-  FARMEM_RETURN_IF_ERROR(UnshareAndClose(keep));
-  Fd kept(keep);
-  if (kept.valid() && keep <= STDERR_FILENO) kept = Fd(fcntl(keep, F_DUPFD_CLOEXEC, 3));
+absl::Status LeaveProgramsDescriptors(Handles& keep) {
+  std::array<int, Handles::kCount> kept;
+  for (size_t name = 0; name < kept.size(); ++name) kept[name] = keep[name];
+  std::ranges::sort(kept);
+  // Older container profiles do not know close_range.
+  if (raw::Syscall(SYS_close_range, kept.back() + 1, ~0U, CLOSE_RANGE_UNSHARE) != 0) {
+    if (unshare(CLONE_FILES) != 0) {
+      keep = {};
+      return ErrnoStatus(errno,
+                         "allow close_range in the seccomp profile; it failed, as did unshare");
+    }
+    CloseBetween(static_cast<unsigned>(kept.back() + 1), ~0U);
+  }
+  int next = 0;
+  for (const int fd : kept) {
+    if (fd >= 0)
+      CloseBetween(static_cast<unsigned>(std::exchange(next, fd + 1)), static_cast<unsigned>(fd));
+  }
+  for (size_t name = 0; name < kept.size(); ++name) {
+    if (keep[name] >= 0 && keep[name] <= STDERR_FILENO)
+      keep[name] = fcntl(keep.Take(name).get(), F_DUPFD_CLOEXEC, 3);
+  }
   // What a library prints must not reach a store's socket.
   while (true) {
     Fd filler(open("/", O_PATH | O_CLOEXEC));
-    if (!filler.valid() || filler.get() > STDERR_FILENO) return kept;
+    if (!filler.valid() || filler.get() > STDERR_FILENO) return absl::OkStatus();
     filler.Release();
   }
 }
 
-absl::Status Mailbox::Open() {
-  socket_ = Fd(socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0));
-  const int on = 1;
-  address_.sun_family = AF_UNIX;
-  auto* const address = reinterpret_cast<sockaddr*>(&address_);
-  // Binding to no name makes the kernel pick one.
-  if (!socket_.valid() || setsockopt(socket_.get(), SOL_SOCKET, SO_PASSCRED, &on, sizeof on) != 0 ||
-      bind(socket_.get(), address, sizeof(sa_family_t)) != 0 ||
-      getsockname(socket_.get(), address, &address_length_) != 0) {
+absl::StatusOr<Mailbox::Address> Mailbox::Open() {
+  Address address;
+  for (auto* const words : {&address.name, &address.secret}) {
+    if (const long result = raw::Syscall(SYS_getrandom, words, sizeof *words, 0); result < 0)
+      return ErrnoStatus(static_cast<int>(-result), "getrandom");
+  }
+  Fd socket = OpenDatagramSocket();
+  const sockaddr_un name = NameOf(address);
+  if (!socket.valid() ||
+      bind(socket.get(), reinterpret_cast<const sockaddr*>(&name), sizeof name) != 0) {
     return ErrnoStatus(errno, "cannot open a socket");
   }
-  return absl::OkStatus();
+  address.network = NetworkOf(socket);
+  address.socket = socket.Release();
+  return address;
 }
 
-absl::Status Mailbox::Post(int descriptor) const {
+absl::Status Mailbox::Post(const Address& address, const Handles& handles) {
+  Fd sender = OpenDatagramSocket();
+  // A name is looked up in the sender's namespace.
+  if (sender.valid() && NetworkOf(sender) != address.network)
+    sender = BorrowProgramsDescriptor(address.socket);
+  if (!sender.valid() || NetworkOf(sender) != address.network)
+    return absl::UnavailableError("cannot pass descriptors into its network namespace");
+
   Envelope envelope;
+  envelope.letter.secret = address.secret;
   msghdr header = envelope.Header();
-  sockaddr_un address = address_;
-  header.msg_name = &address;
-  header.msg_namelen = address_length_;
-  header.msg_controllen = CMSG_SPACE(sizeof descriptor);
   cmsghdr* const rights = CMSG_FIRSTHDR(&header);
+  size_t bytes = 0;
+  for (size_t name = 0; name < Handles::kCount; ++name) {
+    const int fd = handles[name];
+    if (fd < 0) continue;
+    envelope.letter.enclosed[name] = true;
+    std::memcpy(CMSG_DATA(rights) + std::exchange(bytes, bytes + sizeof fd), &fd, sizeof fd);
+  }
   rights->cmsg_level = SOL_SOCKET;
   rights->cmsg_type = SCM_RIGHTS;
-  rights->cmsg_len = CMSG_LEN(sizeof descriptor);
-  std::memcpy(CMSG_DATA(rights), &descriptor, sizeof descriptor);
-  const Fd sender(socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0));
-  if (sendmsg(sender.get(), &header, 0) != 1) return ErrnoStatus(errno, "cannot pass a descriptor");
+  rights->cmsg_len = CMSG_LEN(bytes);
+  header.msg_controllen = CMSG_SPACE(bytes);
+  sockaddr_un name = NameOf(address);
+  header.msg_name = &name;
+  header.msg_namelen = sizeof name;
+  if (sendmsg(sender.get(), &header, 0) < 0) return ErrnoStatus(errno, "cannot pass descriptors");
   return absl::OkStatus();
 }
 
-// Any process can send to the name, so only our own letter counts.
-absl::StatusOr<Fd> Mailbox::Collect() {
+absl::StatusOr<Handles> Mailbox::Collect(const Address& address) {
   for (;;) {
     Envelope envelope;
     msghdr header = envelope.Header();
-    if (recvmsg(socket_.get(), &header, MSG_CMSG_CLOEXEC) < 0) {
-      return ErrnoStatus(errno == EAGAIN ? EMFILE : errno, "cannot take a descriptor");
+    if (recvmsg(address.socket, &header, MSG_CMSG_CLOEXEC) < 0)
+      return ErrnoStatus(errno, "cannot take descriptors");
+    const bool ours = envelope.letter.secret == address.secret;
+    if (!ours) envelope.letter.enclosed.fill(true);
+    Handles handles;
+    const cmsghdr* const rights = CMSG_FIRSTHDR(&header);
+    for (size_t name = 0, bytes = 0; rights != nullptr && rights->cmsg_type == SCM_RIGHTS &&
+                                     name < Handles::kCount && CMSG_LEN(bytes) < rights->cmsg_len;
+         ++name) {
+      if (!envelope.letter.enclosed[name]) continue;
+      std::memcpy(&handles[name], CMSG_DATA(rights) + bytes, sizeof(int));
+      bytes += sizeof(int);
     }
-    ucred sender{};
-    Fd received;
-    for (cmsghdr* part = CMSG_FIRSTHDR(&header); part != nullptr;
-         part = CMSG_NXTHDR(&header, part)) {
-      if (part->cmsg_type == SCM_CREDENTIALS) std::memcpy(&sender, CMSG_DATA(part), sizeof sender);
-      for (size_t i = 0; part->cmsg_type == SCM_RIGHTS && CMSG_LEN(i) < part->cmsg_len;
-           i += sizeof(int)) {
-        int descriptor = -1;
-        std::memcpy(&descriptor, CMSG_DATA(part) + i, sizeof descriptor);
-        received = Fd(descriptor);
-      }
-    }
-    if (sender.pid == getpid() && received.valid()) return received;
+    if (ours && (header.msg_flags & MSG_CTRUNC) == 0) return handles;
+    handles.Close();
+    if (ours) return ErrnoStatus(EMFILE, "raise ulimit -n: cannot take descriptors");
   }
 }
 

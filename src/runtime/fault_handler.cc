@@ -1,5 +1,6 @@
 #include "runtime/fault_handler.h"
 
+#include "runtime/changes.h"
 #include "runtime/chaser.h"
 
 namespace farmem {
@@ -16,6 +17,12 @@ constexpr int kCleanPerWritten = 4;
 constexpr uint32_t kSampleEvery = 32;
 
 }  // namespace
+
+void DieOfOwnFault() {
+  Die(absl::InternalError(
+      "one of farmem's own threads has touched far memory, and would wait for ever; a plug-in or "
+      "another library may have done that, so run without it, or else please report this"));
+}
 
 FaultHandler::FaultHandler(Workshop workshop, Queue& queue, Policy& policy)
     : pager_(workshop.pager), mover_(workshop.mover), loader_(workshop, queue, Lane::kDemand) {
@@ -60,13 +67,14 @@ bool FaultHandler::Park() {
 
 bool FaultHandler::Start(Pending& pending, PageSet& zeros) {
   const Fault& fault = pending.fault;
+  if (std::ranges::count(pager_.runtime_threads, fault.thread) > 0) {
+    ServeOwnThread(fault.page);
+    return true;
+  }
   if (pager_.IsFenced(fault.page)) return Park();
   const Traits* const traits = pager_.ledger.regions.Find(fault.page);
   if (traits == nullptr || !traits->paged) {
-    // It has been unmapped since, or a raw system call has grown one of our mappings.
-    mover_.userfault().Touch(fault.page);
-    mover_.userfault().Unprotect(PageRange::Of(fault.page, 1));
-    mover_.userfault().Wake(PageRange::Of(fault.page, 1));
+    ServeUnknown(fault.page);
     return true;
   }
 
@@ -88,6 +96,11 @@ bool FaultHandler::Start(Pending& pending, PageSet& zeros) {
       ReportFirstTouch(pending, chunk, 1);
     }
     return true;
+  }
+  if (chunk.removed[i] && !fault.write_protected) {
+    // The discard has happened, so all that it took can come back as any zeros do.
+    pager_.ledger.Forget(chunk,
+                         FindMissing(mover_.inspector(), chunk.first, chunk.removed - chunk.busy));
   }
   if (chunk.resident[i]) {
     ServeResident(pending, chunk);
@@ -129,6 +142,28 @@ bool FaultHandler::WaitForPrefetcher(Pending& pending, Chunk& chunk) {
   return true;
 }
 
+// The reclaimer touches resident pages, which the program may just have discarded.
+void FaultHandler::ServeOwnThread(PageNo page) {
+  Chunk* const chunk = pager_.ledger.table.Find(page);
+  if (chunk == nullptr || !chunk->resident[page.index_in_chunk()]) DieOfOwnFault();
+  chunk->clean.Remove(page.index_in_chunk());
+  mover_.userfault().Touch(page);
+  mover_.userfault().Unprotect(PageRange::Of(page, 1));
+  mover_.userfault().Wake(PageRange::Of(page, 1));
+}
+
+// The page has been unmapped since, or a system call that we did not see has grown a mapping.
+void FaultHandler::ServeUnknown(PageNo page) {
+  const PageRange range = PageRange::Of(page, 1);
+  if (mover_.userfault().Touch(page) == 0) {
+    mover_.events().Push({Change::Kind::kGrow, range, {}});
+    pager_.Wake(Role::kReclaimer);
+  }
+  mover_.userfault().Unprotect(range);
+  mover_.userfault().Wake(range);
+}
+
+// If a request fails because a change is unread, the thread is woken and faults again.
 // These calls are made under the lock, or the reclaimer could take the page first.
 void FaultHandler::ServeResident(const Pending& pending, Chunk& chunk) {
   const PageNo page = pending.fault.page;
@@ -192,7 +227,7 @@ bool FaultHandler::StartZero(Pending& pending, Chunk& chunk, PageSet& zeros) {
 }
 
 void FaultHandler::FillZeros(PageNo first, const PageSet& pages) {
-  const PageSet gone = mover_.CopyIn(first, pages, mover_.small_frame(kZerosFrame));
+  const PageSet gone = mover_.CopyIn(first, pages, mover_.small_frame(kZerosFrame)).absent();
   const Pager::Lock lock(pager_);
   Chunk& chunk = pager_.ledger.table.Use(first);
   pager_.ledger.Arrive(chunk, pages - gone);

@@ -5,6 +5,9 @@
 
 namespace farmem {
 
+// Serving it could wait for the very thread that needs it.
+[[noreturn]] void DieOfOwnFault();
+
 class FaultHandler {
  public:
   FaultHandler(Workshop workshop, Queue& queue, Policy& policy);
@@ -16,6 +19,7 @@ class FaultHandler {
   void RetryParked();
   bool Poll() { return loader_.Poll(); }
 
+  bool has_buffers() const { return loader_.has_buffers(); }
   bool has_parked() const { return !parked_.empty(); }
   bool is_loading() const { return !loader_.idle(); }
 
@@ -37,6 +41,8 @@ class FaultHandler {
   bool WaitForPrefetcher(Pending& pending, Chunk& chunk);
   bool Park();
 
+  void ServeOwnThread(PageNo page);
+  void ServeUnknown(PageNo page);
   void ServeResident(const Pending& pending, Chunk& chunk);
   void FillZeros(PageNo chunk, const PageSet& pages);
   void Report(Pending& pending, const Chunk& chunk, Access::Kind kind);

@@ -1,14 +1,12 @@
 #include "runtime/follower.h"
 
-#include <fcntl.h>
-
 #include <algorithm>
 #include <array>
 #include <charconv>
 #include <optional>
 #include <string_view>
 
-#include "base/fd.h"
+#include "base/proc.h"
 
 namespace farmem {
 namespace {
@@ -21,11 +19,11 @@ constexpr uint32_t kOthersTolerated = 8;
 
 std::optional<unsigned> CoreOf(uint32_t thread) {
   // printf may read tables that the program has allocated.
-  constexpr std::string_view kFolder = "/proc/self/task/";
+  constexpr std::string_view kFolder = "self/task/";
   std::array<char, 1024> text{};
   char* const number = std::ranges::copy(kFolder, text.data()).out;
   std::ranges::copy("/stat", std::to_chars(number, number + 16, thread).ptr);
-  const Fd file(open(text.data(), O_RDONLY | O_CLOEXEC));
+  const Fd file = OpenInProc(text.data());
   const ssize_t size = read(file.get(), text.data(), text.size());
   const std::string_view fields(text.data(), static_cast<size_t>(std::max<ssize_t>(size, 0)));
   // It is the 39th field. The second is a name in brackets, which may hold anything.

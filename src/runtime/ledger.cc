@@ -89,10 +89,7 @@ void Ledger::Move(Chunk& chunk, SectionId id) {
 void Ledger::DropLines(Chunk& chunk, const PageSet& pages) {
   if (lines.pages() == 0) return;
   (chunk.lined & pages).ForEach([&](size_t i) { lines.Drop(chunk.entries[i].slot); });
-  // A forked child repeats this for the pages that are still marked.
-  std::atomic_signal_fence(std::memory_order_seq_cst);
   chunk.patched -= pages;
-  std::atomic_signal_fence(std::memory_order_seq_cst);
   chunk.lined -= pages;
 }
 
@@ -121,7 +118,8 @@ void Ledger::Arrive(Chunk& chunk, const PageSet& pages) {
   DropLines(chunk, pages);
   SectionOf(chunk).aging.OnArrival(chunk, pages - chunk.resident);
   chunk.resident |= pages;
-  // A fork can catch this half done, and the child must not take the pages for Far.
+  chunk.lost -= pages;
+  // Those who look without the lock must not take the pages for Far.
   std::atomic_signal_fence(std::memory_order_seq_cst);
   chunk.busy -= pages;
   chunk.wanted -= pages;
@@ -136,6 +134,7 @@ void Ledger::Depart(Chunk& chunk, const PageSet& pages) {
   chunk.clean -= pages;
   chunk.unwanted -= pages;
   chunk.staying -= pages;
+  chunk.removed -= pages;
 }
 
 void Ledger::SetStaged(Chunk& chunk, const PageSet& pages, bool staged) {
@@ -162,6 +161,8 @@ void Ledger::Forget(Chunk& chunk, const PageSet& pages) {
   chunk.busy -= pages;
   chunk.wanted -= pages;
   chunk.unwanted -= pages;
+  chunk.removed -= pages;
+  chunk.lost -= pages;
   if (chunk.huge && !pages.full()) chunk.had_small_pages = true;
   chunk.huge = chunk.speculative = false;
 }
@@ -214,6 +215,47 @@ size_t Ledger::GiveUpSlots(size_t most) {
   return count;
 }
 
+bool Ledger::IsIdle(PageRange range) const {
+  while (const Chunk* const chunk = table.Next(range)) {
+    if (!chunk->busy.empty()) return false;
+    range.first = chunk->range().end;
+  }
+  return true;
+}
+
+void Ledger::NoteRemoval(PageRange range, Clock::time_point now) {
+  table.ForEach(range, [&](Chunk& chunk, const PageSet& pages) {
+    const PageSet resident = pages & chunk.resident;
+    Forget(chunk, pages - resident);
+    if (resident.empty()) return;
+    Unstore(chunk, resident);
+    chunk.removed |= resident;
+    chunk.removed_at = now;
+    Section& section = SectionOf(chunk);
+    section.aging.Cool(chunk, resident);
+    // The program's own hints come first.
+    if (chunk.removed == chunk.resident && !section.order.oldest()->hinted)
+      section.order.MakeOldest(chunk);
+  });
+}
+
+bool Ledger::MoveMapping(PageRange from, PageNo to, bool paging) {
+  const PageRange target = PageRange::Of(to, from.pages());
+  Unmap(target);
+  for (PageRange rest = from; !rest.empty();) {
+    auto [part, traits] = regions.First(rest);
+    rest.first = part.end;
+    if (!traits) continue;
+    const PageRange landing = PageRange::Of(to + (part.first - from.first), part.pages());
+    if (paging && traits->paged && !table.Cover(landing)) return false;
+    traits->pins = 0;  // They are held, and released, by address.
+    regions.Assign(landing, *traits);
+  }
+  Relocate(from, to);
+  regions.Update(from, [](Traits& traits) { traits.guard = false; });
+  return true;
+}
+
 void Ledger::Discard(PageRange range) {
   table.ForEach(range, [&](Chunk& chunk, const PageSet& pages) { Forget(chunk, pages); });
 }
@@ -241,11 +283,14 @@ void Ledger::Relocate(PageRange from, PageNo to) {
       const Tally target_tally(*this, target);
       target.huge = source.huge && part.full();
       target.had_small_pages = true;
+      target.removed_at = std::max(target.removed_at, source.removed_at);
       part.ForEach([&](size_t i) {
         const size_t j = (base + i).index_in_chunk();
         target.entries[j] = source.entries[i];
         if (source.resident[i]) target.resident.Add(j);
         if (source.stored[i]) target.stored.Add(j);
+        if (source.removed[i]) target.removed.Add(j);
+        if (source.lost[i]) target.lost.Add(j);
         if (source.lined[i]) target.lined.Add(j);
         if (source.patched[i]) target.patched.Add(j);
       });
@@ -270,48 +315,25 @@ void Ledger::Adopt(PageRange range) {
   for (PageNo first = range.first.chunk_start(); first < range.end; first = first + kChunkPages) {
     Chunk& chunk = table.Use(first);
     chunk.had_small_pages = true;
-    MarkResident(chunk, PageSet::Within(first, range));
+    MarkResident(chunk, PageSet::Within(first, range) - chunk.busy);
   }
 }
 
-// The fault thread may have been in the middle of a change, so nothing that it writes is trusted,
-// except that a page that it may have installed is resident or busy. Until Readopt is done,
-// `wanted` holds those pages.
+// The kernel lifts write-protection in a child.
 void Ledger::ResetAfterFork() {
-  totals_ = {};
   for (Section& section : sections()) {
-    section.totals = {};
-    section.order = {};
     section.traffic = {};
     section.fruitless = 0;
     section.budget.CancelOverdraft();
-    section.aging.ForgetKept();
     section.aging.SetEviction(section.spec.eviction);
   }
   site_traffic = {};
-  lines.Recover();
   slots.FreezeAll();
   allocations.reset();
-  table.ForEach(PageTable::kEverything, [&](Chunk& chunk, const PageSet&) {
-    chunk.wanted = chunk.resident | chunk.busy;
-    chunk.resident = chunk.busy = chunk.clean = chunk.staged = {};
-    chunk.unwanted = chunk.kept = {};
-    chunk.listed = false;
-    totals_.far += chunk.stored.count();
-    SectionOf(chunk).totals.far += chunk.stored.count();
+  table.ForEach(PageTable::kEverything, [](Chunk& chunk, const PageSet&) {
+    chunk.clean = chunk.wanted = chunk.unwanted = chunk.staying = {};
+    chunk.hinted = false;
   });
-}
-
-bool Ledger::Readopt(PageRange range) {
-  for (PageNo first = range.first.chunk_start(); first < range.end; first = first + kChunkPages) {
-    Chunk& chunk = table.Use(first);
-    const PageSet pages = PageSet::Within(first, range);
-    if (!((pages & chunk.far()) - chunk.wanted).empty()) return false;
-    chunk.wanted -= pages;
-    if (!pages.full()) chunk.had_small_pages = true;
-    MarkResident(chunk, pages);
-  }
-  return true;
 }
 
 }  // namespace farmem

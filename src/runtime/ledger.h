@@ -65,17 +65,25 @@ class Ledger final : public Residency {
   // have their slots. Returns how many that was.
   size_t GiveUpSlots(size_t most);
 
+  // Whether no page of the range's chunks is busy.
+  bool IsIdle(PageRange range) const;
+
   // These need ranges with no busy or staged page.
   void Discard(PageRange range);
+  // For a discard that the kernel has announced, and has perhaps not made yet.
+  void NoteRemoval(PageRange range, Clock::time_point now);
   void Unmap(PageRange range);
-  void Relocate(PageRange from, PageNo to);
+  // Leaves the old regions, with no pages. Returns false if there is no room for the new entries.
+  bool MoveMapping(PageRange from, PageNo to, bool paging);
+  static constexpr const char* kCannotFollowMove =
+      "there is no address space to follow far memory to its new address; raise ulimit -v";
+
   // Notes pages that the kernel already holds.
   void Adopt(PageRange range);
+  void MarkResident(Chunk& chunk, const PageSet& pages);
 
-  // A forked child first calls Reset, then Readopt for every page that it holds. That returns
-  // false if one of them should be far: it was touched too early, and is wrong.
+  // For a forked child. No page was busy or staged at the fork.
   void ResetAfterFork();
-  bool Readopt(PageRange range);
 
   size_t bytes() const { return table.bytes() + regions.bytes() + slots.bytes(); }
 
@@ -89,8 +97,8 @@ class Ledger final : public Residency {
 
  private:
   class Tally;
-  void MarkResident(Chunk& chunk, const PageSet& pages);
 
+  void Relocate(PageRange from, PageNo to);
   void DropLines(Chunk& chunk, const PageSet& pages);
   void Move(Chunk& chunk, SectionId id);
 

@@ -39,8 +39,6 @@ class LineCache {
 
   void Apply(Slot slot, std::byte* page) const;
   void Drop(Slot slot);
-  // In a forked child, which may have caught a Drop half done.
-  void Recover() { version_ += version_ % 2; }
 
  private:
   static constexpr size_t kWays = 4;

@@ -4,17 +4,13 @@
 #include <cstring>
 
 #include "base/log.h"
+#include "runtime/direct_read.h"
 
 namespace farmem {
 namespace {
 
 // As a store reports pages that fail authentication.
 constexpr int kWrongBytes = EBADMSG;
-
-const char* FetchErrorText(int error) {
-  if (error == kWrongBytes) return "it returned other bytes than were stored";
-  return error == ESTALE ? "it no longer has this process's pages" : ErrnoText(error);
-}
 
 }  // namespace
 
@@ -25,7 +21,6 @@ Loader::Loader(Workshop workshop, Queue& queue, Lane lane)
       queue_(queue),
       lane_(lane),
       buffers_(raw::Map((lane == Lane::kDemand ? kDemandPages : kPrefetchPages) * kPageSize)) {
-  FARMEM_CHECK(!buffers_.range().empty());
   raw::Advise(buffers_.range(), MADV_DONTFORK);
   for (size_t id = buffers_.range().pages(); id-- > 0;) free_pages_.Push(id);
   for (size_t id = 0; id < kChunks; ++id) free_chunks_.Push(id);
@@ -76,8 +71,8 @@ void Loader::StartChunk(Chunk& chunk, const PageSet& pages, Frame frame, bool ma
           .transfers = 0,
           .error = 0};
   if (!queue_.is_mapped())
-    load.transfers =
-        PushTransfers(queue_, Direction::kRead, chunk, load.fetched, frame.first, kChunkTag | id);
+    load.transfers = PushTransfers(queue_, Direction::kRead, chunk.entries, load.fetched,
+                                   frame.first, kChunkTag | id);
   transfers_ += load.transfers;
   if (load.transfers == 0) ready_chunks_.Push(id);
 }
@@ -92,7 +87,6 @@ void Loader::StartStaged(Chunk& chunk, size_t index, bool protect) {
     chunks_[id].fetched = PageSet::All();
     chunks_[id].patched = chunk.patched;
     chunks_[id].staged = true;
-    chunks_[id].had_small_pages = chunk.had_small_pages;
     ready_chunks_.Push(id);
   } else {
     const size_t id = free_pages_.Pop();
@@ -158,6 +152,20 @@ bool Loader::CountMarker(bool wanted) {
   return !wanted;
 }
 
+// The program may have read the wrong page, and nothing that it does from now on can be trusted.
+void Loader::CheckVacant(const Chunk& chunk, const PageSet& occupied) const {
+  if (occupied.empty()) return;
+  if (const Pager::Lock lock(pager_); (occupied & chunk.far()).empty()) return;
+  Die(absl::DataLossError(
+      "a page has appeared in place of a far one, so the program's memory is wrong; please report "
+      "it"));
+}
+
+// A guard that the program has installed unseen has discarded the page.
+void Loader::ForgetGuarded(Chunk& chunk, const PageSet& marked) {
+  pager_.ledger.Forget(chunk, (marked & chunk.far()) - chunk.lost);
+}
+
 void Loader::FinishPages() {
   size_t installed = 0;
   for (const size_t id : ready_pages_) {
@@ -184,7 +192,9 @@ void Loader::FinishPages() {
     }
     if (load.patched) ApplyPatches(*load.chunk, load.index, buffer(id));
     if (load.patched || load.attempt > 0) load.protect = false;
-    if (!mover_.CopyIn(page, buffer(id), load.protect)) load.error = ENOENT;
+    const Mover::Refused refused = mover_.CopyIn(page, buffer(id), load.protect);
+    CheckVacant(*load.chunk, refused.occupied);
+    load.error = !refused.gone.empty() ? ENOENT : !refused.marked.empty() ? EEXIST : 0;
     ready_pages_[installed++] = id;
   }
   ready_pages_.Truncate(installed);
@@ -196,6 +206,7 @@ void Loader::FinishPages() {
     pager_.waits.End(load.chunk->first, PageSet::Only(load.index));
     if (load.error != 0) {
       pager_.ledger.Unclaim(*load.chunk, PageSet::Only(load.index));
+      if (load.error == EEXIST) ForgetGuarded(*load.chunk, PageSet::Only(load.index));
       continue;
     }
     pager_.ledger.Arrive(*load.chunk, PageSet::Only(load.index));
@@ -226,8 +237,8 @@ bool Loader::CheckChunk(size_t id) {
     return true;
   load.spoilt |= load.unchecked = wrong;
   load.error = 0;
-  load.transfers = PushTransfers(queue_, Direction::kRead, *load.chunk, wrong, load.frame.first,
-                                 kChunkTag | id, load.attempt);
+  load.transfers = PushTransfers(queue_, Direction::kRead, load.chunk->entries, wrong,
+                                 load.frame.first, kChunkTag | id, load.attempt);
   transfers_ += load.transfers;
   return false;
 }
@@ -250,6 +261,9 @@ void Loader::FinishChunk(ChunkLoad& load) {
     *(load.frame.first + load.zeros.Next(0)).pointer() = std::byte{0};  // Gets the huge page.
   }
   load.frame.filled = true;
+  // The fault thread cannot do this, so it comes before the chunk may be shelved.
+  if (lane_ == Lane::kPrefetch && load.had_small_pages && (load.fetched | load.zeros).full())
+    mover_.FreePageTable(chunk.first);
 
   if (!load.fetched.empty() || load.marker) {
     const Pager::Lock lock(pager_);
@@ -274,11 +288,13 @@ void Loader::InstallChunk(ChunkLoad& load) {
         [&](size_t i) { std::memcpy((frame + i).pointer(), (scratch + i).pointer(), kPageSize); });
     mover_.Empty(scratch);
     pages |= taken;
+    if (pages.full()) mover_.FreePageTable(chunk.first);
   }
 
-  const PageSet moved =
-      pages.full() ? mover_.MoveIn(chunk.first, frame, load.had_small_pages) : PageSet();
-  const PageSet gone = mover_.CopyIn(chunk.first, pages - moved, frame);
+  const PageSet moved = pages.full() ? mover_.MoveIn(chunk.first, frame) : PageSet();
+  const Mover::Refused refused = mover_.CopyIn(chunk.first, pages - moved, frame);
+  CheckVacant(chunk, refused.occupied);
+  const PageSet gone = refused.absent();
   const bool keep_frame = moved.empty() && mover_.IsReusable(frame);
   if (!keep_frame && !moved.full()) mover_.Empty(frame);
 
@@ -289,6 +305,7 @@ void Loader::InstallChunk(ChunkLoad& load) {
   if (!load.spoilt.empty() && !pager_.forking) pager_.ledger.Unstore(chunk, load.spoilt - gone);
   if (pages.full() && chunk.listed) pager_.ledger.SectionOf(chunk).order.MakeNewest(chunk);
   pager_.ledger.Unclaim(chunk, gone | load.merged);
+  ForgetGuarded(chunk, refused.marked);
   chunk.clean -= load.merged;  // Trying to move a page may have lifted its protection.
   pager_.HeedHints(chunk);
   chunk.huge = moved.full();
@@ -314,11 +331,17 @@ void Loader::Fail(Chunk& chunk, const PageSet& pages, int error) {
         static_cast<void*>((chunk.first + lost.Next(0)).pointer()), store_name_.c_str(),
         FetchErrorText(error));
   }
-  lost.ForEach([&](size_t i) { mover_.Poison(chunk.first + i); });
   {
     const Pager::Lock lock(pager_);
     pager_.waits.End(chunk.first, pages);
-    pager_.ledger.Unclaim(chunk, pages);
+    PageSet released = pages;
+    lost.ForEach([&](size_t i) {
+      if (pager_.to_poison.full()) return;  // Its thread will fault again.
+      pager_.to_poison.Push(chunk.first + i);
+      released.Remove(i);
+      pager_.Wake(Role::kPrefetcher);
+    });
+    pager_.ledger.Unclaim(chunk, released);
     pager_.NoteProgress();
   }
   mover_.userfault().Wake(range);

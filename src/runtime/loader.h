@@ -14,6 +14,8 @@ class Loader {
 
   Loader(Workshop workshop, Queue& queue, Lane lane);
 
+  // False if there was no address space for them.
+  bool has_buffers() const { return !buffers_.range().empty(); }
   bool idle() const { return transfers_ == 0 && ready_chunks_.empty() && ready_pages_.empty(); }
   bool has_room_for_page() const { return !free_pages_.empty(); }
   bool has_room_for_chunk() const;
@@ -68,6 +70,8 @@ class Loader {
   };
 
   std::byte* buffer(size_t id) const { return (buffers_.range().first + id).pointer(); }
+  void CheckVacant(const Chunk& chunk, const PageSet& occupied) const;
+  void ForgetGuarded(Chunk& chunk, const PageSet& marked);
   void FinishPages();
   void Read(size_t id);
   bool MayTryAgain(int error, uint8_t& attempt) const;

@@ -43,6 +43,7 @@ void ChunkList::Remove(Chunk& chunk) {
 }
 
 PageTable::~PageTable() {
+  Reserve(0);
   for (size_t i = lowest_; i < highest_; ++i) {
     if (branches_[i].leaf != nullptr)
       raw::Unmap(PageRange::Covering(branches_[i].leaf, sizeof(Leaf)));
@@ -54,10 +55,26 @@ bool PageTable::Cover(PageRange range) {
   if (branches_ == nullptr) branches_ = MapSparse<Branch>(kLeaves);
   if (branches_ == nullptr || range.end > kEverything.end) return false;
   for (size_t i = range.first.number() / kLeafPages; i * kLeafPages < range.end.number(); ++i) {
+    if (branches_[i].leaf == nullptr && !spare_leaves_.empty()) {
+      branches_[i].leaf = spare_leaves_.back();
+      spare_leaves_.pop_back();
+    }
     if (branches_[i].leaf == nullptr) branches_[i].leaf = MapSparse<Leaf>(1);
     if (branches_[i].leaf == nullptr) return false;
     lowest_ = std::min(lowest_, i);
     highest_ = std::max(highest_, i + 1);
+  }
+  return true;
+}
+
+bool PageTable::Reserve(size_t pages) {
+  const size_t leaves = pages == 0 ? 0 : pages / kLeafPages + 2;
+  for (; spare_leaves_.size() > leaves; spare_leaves_.pop_back())
+    raw::Unmap(PageRange::Covering(spare_leaves_.back(), sizeof(Leaf)));
+  while (spare_leaves_.size() < leaves) {
+    Leaf* const leaf = MapSparse<Leaf>(1);
+    if (leaf == nullptr) return false;
+    spare_leaves_.push_back(leaf);
   }
   return true;
 }

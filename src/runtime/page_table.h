@@ -12,6 +12,7 @@
 #pragma once
 
 #include <array>
+#include <vector>
 
 #include "base/page_set.h"
 #include "runtime/digest.h"
@@ -45,7 +46,12 @@ struct Chunk {
   PageSet kept;      // Resident and hot.
   PageSet lined;     // Not resident, and may have lines in the line cache.
   PageSet patched;   // Those of them whose lines hold bytes that the store lacks.
+  // Resident when the program gave them up by a call that the runtime did not make. The kernel may
+  // drop them at any time, unless they are written to first.
+  PageSet removed;
+  PageSet lost;  // Far, and poisoned.
 
+  Clock::time_point removed_at;
   PageNo first;
   PageEntry* entries;  // Null until the chunk is first used.
   Chunk* older;        // Its neighbours in the eviction order.
@@ -96,6 +102,9 @@ class PageTable {
   // Returns false if there is no address space for the entries.
   bool Cover(PageRange range);
 
+  // Sets aside what Cover would need for that many pages anywhere, and gives back any more.
+  bool Reserve(size_t pages);
+
   // The page must be covered.
   Chunk& Use(PageNo page);
   // Null if the page's chunk has never been used.
@@ -145,6 +154,7 @@ class PageTable {
   static_assert(kLeafChunks == kChunkPages);
 
   Branch* branches_ = nullptr;
+  std::vector<Leaf*> spare_leaves_;
   size_t lowest_ = kLeaves;  // The covered branches lie in [lowest_, highest_).
   size_t highest_ = 0;
   size_t used_chunks_ = 0;

@@ -7,6 +7,7 @@ namespace farmem {
 namespace {
 
 std::unique_ptr<Policy> MakeSectionPolicy(const Section& section) {
+  const FreedAfterFork freed;
   // This is the part of `auto` that asks for small pages.
   const bool small = section.spec.prefetch == "auto" && !section.takes_chunks();
   return MakePolicy(small ? "stride" : section.spec.prefetch, section.budget.pages()).value();
@@ -77,10 +78,11 @@ bool Pager::NeedsEviction() const {
 }
 
 void Pager::Equip(const Mover& mover, size_t local_pages) {
+  hints_ = std::make_unique<HintRing>();
   const Lock lock(*this);
+  events = &mover.events();
   SetLocalPages(local_pages);
   keeps_chunks_whole = false;  // A forked child is not recorded.
-  hints_ = std::make_unique<HintRing>();
   // A forked child has its parent's sections.
   for (size_t id = 1; id < ledger.sections().size(); ++id) {
     if (ledger.sections()[id].open)
@@ -119,8 +121,9 @@ const Request* Pager::RequestFor(PageNo page) const {
 }
 
 bool Pager::IsFenced(PageNo page) const {
-  return std::ranges::any_of(
-      fences, [&](PageRange fence) { return fence.Overlaps(PageRange::ChunkOf(page)); });
+  const PageRange chunk = PageRange::ChunkOf(page);
+  return std::ranges::any_of(fences, [&](PageRange fence) { return fence.Overlaps(chunk); }) ||
+         (events != nullptr && events->Overlaps(chunk));
 }
 
 }  // namespace farmem

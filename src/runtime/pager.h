@@ -5,6 +5,7 @@
 #pragma once
 
 #include "base/futex.h"
+#include "base/generation.h"
 #include "prefetch/policy.h"
 #include "runtime/doorbell.h"
 #include "runtime/hint_ring.h"
@@ -55,6 +56,7 @@ class Pager {
     ~Lock();
 
    private:
+    KeptAcrossFork kept_;  // The ledger outlives a fork, and grows only under the lock.
     Pager& pager_;
   };
 
@@ -118,11 +120,16 @@ class Pager {
   // The program may pin or lend any page, with no call that we can see.
   void NoteAsynchronousIo() { lends_pages = hides_pins = true; }
 
-  // No worker starts on a fenced chunk: the program is changing its mappings.
+  // No worker starts on a fenced chunk: the program is changing its mappings, or has changed
+  // them and the ledger does not know yet.
   bool IsFenced(PageNo page) const;
   bool HasSpareFrames() const {
     return frames.filled_pages() > 0 && !HasRoomInAll(frames.filled_pages());
   }
+
+  // For the decisions that wait, so that a simulation can repeat them.
+  using Now = Clock::time_point (*)();
+  static inline constinit Now now = [] { return Clock::now(); };
 
   Ledger& ledger;
   FramePool frames;
@@ -130,6 +137,11 @@ class Pager {
   BoundedVector<Request, 2 * PrefetchList::kCapacity> requests;
   Policy* policy = nullptr;
   BoundedVector<PageRange, 2> fences;
+  uint64_t fences_lifted = 0;
+  Events* events = nullptr;  // Only while paging. It needs no lock.
+  // Busy pages that could not be fetched. The prefetch thread poisons them.
+  BoundedVector<PageNo, 1024> to_poison;
+  BoundedVector<uint32_t, 96> runtime_threads;
   Counters counters;
   Waits waits;
   Credit<16> dense_first_touch;
@@ -142,6 +154,9 @@ class Pager {
   // The page that a compiled loop is waiting for out of turn. It would mislead the policy.
   std::atomic<PageNo> awaited;
 
+  // For any thread.
+  static inline constinit std::atomic<bool> has_lost_pages = false;
+
   bool can_move = false;
   // Faults are served, above the budget if need be, but nothing leaves and nothing is prefetched.
   bool forking = false;
@@ -149,6 +164,8 @@ class Pager {
   bool lends_pages = false;
   // The program may have pinned pages that only a move would notice.
   bool hides_pins = false;
+  // That is only because the program's descriptors cannot be seen.
+  bool blind_to_rings = false;
   // A recording's window may yet grow, so thrashing says nothing of a chunk.
   bool keeps_chunks_whole = false;
   // The reclaimer is to be woken by the next claim, to write stats.

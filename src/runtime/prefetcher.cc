@@ -34,7 +34,28 @@ bool Prefetcher::TakeHints() {
   return !pager_.requests.empty();
 }
 
+void Prefetcher::PoisonLostPages() {
+  for (PageNo page;;) {
+    {
+      const Pager::Lock lock(pager_);
+      if (pager_.to_poison.empty()) return;
+      page = pager_.to_poison.Pop();
+    }
+    Pager::has_lost_pages = true;
+    mover_.Poison(page);
+    {
+      const Pager::Lock lock(pager_);
+      Chunk& chunk = pager_.ledger.table.Use(page);
+      chunk.lost.Add(page.index_in_chunk());
+      pager_.ledger.Unclaim(chunk, PageSet::Only(page.index_in_chunk()));
+      pager_.NoteProgress();
+    }
+    mover_.userfault().Wake(PageRange::Of(page, 1));
+  }
+}
+
 void Prefetcher::Admit() {
+  PoisonLostPages();
   const Pager::Lock lock(pager_);
   while (TakeHints()) {
     if (pager_.forking) return pager_.WaitForProgress(Role::kPrefetcher);
@@ -69,7 +90,7 @@ void Prefetcher::Admit() {
 
 bool Prefetcher::AdmitPage(const Request& request, Chunk& chunk) {
   const size_t i = request.pages.first.index_in_chunk();
-  if (chunk.resident[i] || chunk.busy[i] || chunk.staged[i]) return true;
+  if (chunk.resident[i] || chunk.busy[i] || chunk.staged[i] || chunk.lost[i]) return true;
   const bool marker = request.pages.marker == request.pages.first;
   if (!chunk.stored[i] && (!request.pages.certain || marker ||
                            !pager_.ledger.regions.Describe(chunk.first).movable[i])) {
@@ -95,13 +116,14 @@ bool Prefetcher::AdmitRun(const Request& request, Chunk& chunk, const PageSet& r
   PageSet pages = chunk.far() & run;
   if (run.full() && traits.movable.full()) {
     const bool can_merge = mover_.can_move_huge() && chunk.resident.count() <= kMostMerged &&
-                           (chunk.resident - traits.evictable).empty();
+                           chunk.removed.empty() && (chunk.resident - traits.evictable).empty();
     if (chunk.resident.empty() || can_merge) {
       pages = run;
     } else if (request.pages.certain) {
       pages = run - chunk.resident;
     }
   }
+  pages -= chunk.lost;
   if (pages.empty()) return true;
 
   Budget& budget = pager_.ledger.SectionOf(chunk).budget;

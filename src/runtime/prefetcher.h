@@ -13,9 +13,11 @@ class Prefetcher {
   // Starts the requests that there is room for. Call it when the bell has rung, or Poll has worked.
   void Admit();
   bool Poll();
+  bool has_buffers() const { return loader_.has_buffers(); }
   bool is_loading() const { return !loader_.idle(); }
 
  private:
+  void PoisonLostPages();
   // These need the lock, and return false if the request has to wait.
   bool AdmitPage(const Request& request, Chunk& chunk);
   bool AdmitRun(const Request& request, Chunk& chunk, const PageSet& run);

@@ -1,6 +1,7 @@
 #include "runtime/reclaimer.h"
 
 #include "base/log.h"
+#include "runtime/changes.h"
 
 namespace farmem {
 namespace {
@@ -10,6 +11,9 @@ constexpr size_t kChunksPerSearch = 16;
 constexpr size_t kFewHotPages = kChunkPages / 8;
 constexpr size_t kQuietOverdraft = 16 * kMiB / kPageSize;
 constexpr Duration kPinPatience = std::chrono::milliseconds(250);
+// A thread that has resumed after announcing a discard is a few instructions from making it. Pages
+// that are still there this much later were given up lazily, and may have been written since.
+constexpr Duration kDiscardPatience = std::chrono::milliseconds(100);
 
 }  // namespace
 
@@ -24,7 +28,8 @@ Reclaimer::Reclaimer(Workshop workshop, Store& store, Queue& queue)
 }
 
 bool Reclaimer::Step() {
-  const bool reaped = ReapWrites();
+  const bool changed = ApplyChanges(pager_, mover_);
+  const bool reaped = ReapWrites() || changed;
   if (DropSpareFrame()) return true;
   if (!free_batches_.empty() && transfers_ + kChunkPages <= kQueueDepth) {
     const size_t id = free_batches_.Pop();
@@ -81,7 +86,8 @@ Reclaimer::Search Reclaimer::FindVictimsIn(Section& section, Batch& batch) {
   section.fruitless = 0;
   section.evicting = false;
   if (!section.budget.NeedsEviction()) return Search::kNothingToDo;
-  if (pager_.forking || !pager_.fences.empty() || section.totals.leaving > 0) {
+  if (pager_.forking || !pager_.fences.empty() || !mover_.events().empty() ||
+      section.totals.leaving > 0) {
     pager_.WaitForProgress(Role::kReclaimer);
   } else if (MayOverdraw(section)) {
     section.budget.Overdraw();
@@ -95,12 +101,15 @@ Reclaimer::Search Reclaimer::FindVictimsIn(Section& section, Batch& batch) {
 bool Reclaimer::MayOverdraw(Section& section) {
   if (warned_ || section.totals.charged <= section.budget.pages() + kQuietOverdraft) return true;
   const bool blind = pager_.hides_pins && !mover_.can_move();
-  if (!section.stuck_since) section.stuck_since = Clock::now();
-  awaits_pins_ = !blind && Clock::now() - *section.stuck_since < kPinPatience;
+  if (!section.stuck_since) section.stuck_since = Pager::now();
+  awaits_pins_ = !blind && Pager::now() - *section.stuck_since < kPinPatience;
   if (awaits_pins_) return false;
-  WarnOnce(blind ? "the program uses io_uring or AIO, whose buffers cannot be evicted safely "
-                   "without UFFDIO_MOVE; use Linux 6.8 or later"
-                 : "the rest is locked or pinned; lock less, or raise --local");
+  WarnOnce(blind && pager_.blind_to_rings
+               ? "there is no telling whether the program uses io_uring, whose buffers cannot be "
+                 "evicted safely without UFFDIO_MOVE; mount /proc, or use Linux 6.8 or later"
+           : blind ? "the program uses io_uring or AIO, whose buffers cannot be evicted safely "
+                     "without UFFDIO_MOVE; use Linux 6.8 or later"
+                   : "the rest is locked or pinned; lock less, or raise --local");
   return true;
 }
 
@@ -208,7 +217,12 @@ void Reclaimer::Claim(Batch& batch, Chunk& chunk, const PageSet& pages, const Ch
   batch.pages = pages;
   batch.stored = chunk.stored;
   batch.clean = pages & chunk.clean;
-  batch.movable = mover_.can_move() ? (pages - chunk.clean) & traits.movable : PageSet();
+  // Dropping pages in place is then slow; see dropper.h.
+  if (mover_.can_move() && mover_.events().has_seen_unmap()) batch.clean -= traits.movable;
+  batch.movable = mover_.can_move() ? (pages - batch.clean) & traits.movable : PageSet();
+  batch.removed = pages & chunk.removed;
+  batch.discard_may_come =
+      !batch.removed.empty() && Pager::now() < chunk.removed_at + kDiscardPatience;
   batch.gaps = traits.paged - chunk.resident - chunk.busy;
   batch.may_copy = !pager_.hides_pins;
   batch.frame_used = pages != batch.clean;
@@ -225,10 +239,30 @@ void Reclaimer::Claim(Batch& batch, Chunk& chunk, const PageSet& pages, const Ch
   chunk.sealed = true;
 }
 
+PageSet Reclaimer::FindDiscarded(const Batch& batch) const {
+  if (batch.removed.empty()) return {};
+  if (!batch.discard_may_come) mover_.AwaitDiscards();
+  PageSet missing;
+  // Pages are also missing after a move that has not been applied.
+  mover_.events().Retry([&] {
+    missing = FindMissing(mover_.inspector(), batch.chunk->first, batch.removed);
+    if (mover_.events().Overlaps(batch.chunk->range())) missing = {};
+    return mover_.userfault().IsChanging() ? EAGAIN : 0;
+  });
+  return missing;
+}
+
 Mover::Outcome Reclaimer::Extract(const Batch& batch) {
   const PageNo first = batch.chunk->first;
-  Mover::Outcome outcome = mover_.MoveOut(first, batch.movable, batch.frame);
-  PageSet to_copy = (batch.pages - batch.clean - batch.movable) | outcome.unmovable;
+  const PageSet missing = FindDiscarded(batch);
+  const PageSet skipped = batch.discard_may_come ? batch.removed : missing;
+  Mover::Outcome outcome = mover_.MoveOut(first, batch.movable - skipped, batch.frame);
+  outcome.gone |= missing;
+  // Until it is written to, the kernel may drop such a page even from the frame.
+  (outcome.taken & batch.removed).ForEach([&](size_t i) {
+    asm volatile("orb $0, %0" : "+m"(*(batch.frame + i).pointer()));
+  });
+  PageSet to_copy = (batch.pages - batch.clean - batch.movable - skipped) | outcome.unmovable;
   if (!batch.may_copy && !outcome.shared) to_copy = {};
   const auto may_be_pinned = [&] {
     return outcome.shared ? !mover_.inspector().IsSharedHuge(first) : rings_.Look();
@@ -273,6 +307,9 @@ void Reclaimer::Evict(size_t id) {
       ledger.SectionOf(chunk).fruitless = 0;
       ledger.SectionOf(chunk).stuck_since.reset();
     }
+    if (!outcome.gone.empty()) ledger.SectionOf(chunk).fruitless = 0;
+    // Trying to move a page may have lifted its protection.
+    chunk.clean -= batch.movable;
     ledger.Unclaim(chunk, batch.pages - outcome.taken);
     ledger.Forget(chunk, outcome.gone);
     ledger.Unstore(chunk, zeros);
@@ -288,7 +325,8 @@ void Reclaimer::Evict(size_t id) {
     return Finish(id, placed);
   }
   batch.sent = Clock::now();
-  batch.transfers = PushTransfers(queue_, Direction::kWrite, chunk, batch.dirty, batch.frame, id);
+  batch.transfers =
+      PushTransfers(queue_, Direction::kWrite, chunk.entries, batch.dirty, batch.frame, id);
   transfers_ += batch.transfers;
 }
 
@@ -322,8 +360,8 @@ void Reclaimer::Finish(size_t id, const absl::Status& status) {
   PageSet gone;
   if (back) {
     if (batch.stays && batch.pooled && batch.pages.full())
-      moved = mover_.MoveIn(batch.chunk->first, batch.frame, false);
-    gone = mover_.CopyIn(batch.chunk->first, batch.pages - moved, batch.frame);
+      moved = mover_.MoveIn(batch.chunk->first, batch.frame);
+    gone = mover_.CopyIn(batch.chunk->first, batch.pages - moved, batch.frame).absent();
   }
 
   bool keep_frame = batch.pooled && moved.empty() && mover_.IsReusable(batch.frame);

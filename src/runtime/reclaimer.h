@@ -29,7 +29,9 @@ class Reclaimer {
     PageSet movable;
     PageSet gaps;
     PageSet dirty;
-    bool stays;  // The pages are only to be written.
+    PageSet removed;
+    bool discard_may_come;  // For those.
+    bool stays;             // The pages are only to be written.
     bool may_copy;
     bool frame_used;
     std::optional<Frame> pooled;  // Otherwise `frame` is the batch's own small frame.
@@ -50,6 +52,7 @@ class Reclaimer {
   bool ClaimUnwanted(Section& section, Batch& batch);
   PageSet Victims(const Chunk& chunk, const ChunkTraits& traits, bool spare) const;
   void Claim(Batch& batch, Chunk& chunk, const PageSet& pages, const ChunkTraits& traits);
+  PageSet FindDiscarded(const Batch& batch) const;
   Mover::Outcome Extract(const Batch& batch);
   void Evict(size_t id);
   void Depart(Chunk& chunk, const PageSet& pages);

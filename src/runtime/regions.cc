@@ -2,24 +2,35 @@
 
 namespace farmem {
 
+const Traits* RegionMap::Find(PageNo page) const {
+  const auto it = regions_.upper_bound(page);
+  return it != regions_.end() && it->second.first <= page ? &it->second.traits : nullptr;
+}
+
 RegionMap::Piece RegionMap::First(PageRange range) const {
   const auto it = regions_.upper_bound(range.first);
-  if (it == regions_.end()) return {range, nullptr};
+  if (it == regions_.end()) return {range, std::nullopt};
   const auto& [end, region] = *it;
   if (region.first > range.first)
-    return {{range.first, std::min(range.end, region.first)}, nullptr};
-  return {{range.first, std::min(range.end, end)}, &region.traits};
+    return {{range.first, std::min(range.end, region.first)}, std::nullopt};
+  return {{range.first, std::min(range.end, end)}, region.traits};
 }
 
 bool RegionMap::Overlaps(PageRange range) const {
   const Piece piece = First(range);
-  return !range.empty() && (piece.traits != nullptr || piece.range != range);
+  return !range.empty() && (piece.traits || piece.range != range);
+}
+
+bool RegionMap::Overlaps(PageRange range, bool Traits::*trait) const {
+  bool found = false;
+  ForEach(range, [&](PageRange, const Traits& traits) { found |= traits.*trait; });
+  return found;
 }
 
 ChunkTraits RegionMap::Describe(PageNo chunk) const {
   ChunkTraits result;
   ForEach(PageRange::ChunkOf(chunk), [&](PageRange part, const Traits& traits) {
-    if (!traits.paged) return;
+    if (!traits.paged || traits.guard) return;
     const PageSet pages = PageSet::Within(chunk, part);
     result.paged |= pages;
     if (traits.evictable()) result.evictable |= pages;
@@ -96,7 +107,7 @@ void RegionMap::Assign(PageRange range, const Traits& traits) {
 void RegionMap::Update(PageRange range, absl::FunctionRef<void(Traits&)> change) {
   while (!range.empty()) {
     const Piece piece = First(range);
-    if (piece.traits != nullptr) {
+    if (piece.traits) {
       Traits traits = *piece.traits;
       change(traits);
       if (traits != *piece.traits) Assign(piece.range, traits);

@@ -5,6 +5,7 @@
 #include <sys/mman.h>
 
 #include <map>
+#include <optional>
 
 #include "base/page_set.h"
 
@@ -12,16 +13,17 @@ namespace farmem {
 
 struct Traits {
   int protection = PROT_NONE;
-  bool paged = false;    // Has been writable. Until then it is only a reservation.
-  bool exposed = false;  // Has been accessible, so it may hold pages.
-  bool locked = false;   // By mlock.
-  bool thread_stack = false;
+  bool paged = false;   // Has been writable. Until then it is only a reservation.
+  bool heap = false;    // Lent by jemalloc, which expects it back as it was.
+  bool locked = false;  // By mlock.
+  bool kept = false;    // The kernel or libc touches it when no fault can be served.
+  bool guard = false;   // By MADV_GUARD_INSTALL.
   bool dont_fork = false;
   bool wipe_on_fork = false;
   bool read_only = false;  // A hint, which may be wrong.
   uint32_t pins = 0;
 
-  bool evictable() const { return paged && !locked && !thread_stack && pins == 0; }
+  bool evictable() const { return paged && !locked && !kept && !guard && pins == 0; }
   bool operator==(const Traits&) const = default;
 };
 
@@ -37,13 +39,14 @@ class RegionMap {
  public:
   struct Piece {
     PageRange range;
-    const Traits* traits;  // Null between regions.
+    std::optional<Traits> traits;  // Nothing between regions.
   };
 
-  const Traits* Find(PageNo page) const { return First(PageRange::Of(page, 1)).traits; }
+  const Traits* Find(PageNo page) const;
   // The longest start of the range that lies in one region, or in none.
   Piece First(PageRange range) const;
   bool Overlaps(PageRange range) const;
+  bool Overlaps(PageRange range, bool Traits::*trait) const;
   ChunkTraits Describe(PageNo chunk) const;
 
   // Visits the parts of regions that lie in the range.

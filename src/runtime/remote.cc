@@ -161,7 +161,7 @@ Remote::Lead Remote::LeadOf(Column column, size_t field_bytes) const {
        ++j) {
     ++end;
   }
-  if (region.traits == nullptr || (region.traits->protection & PROT_READ) == 0 ||
+  if (!region.traits || (region.traits->protection & PROT_READ) == 0 ||
       column.first + field_bytes > end.address()) {
     return {1, {}};
   }

@@ -39,6 +39,9 @@ class Remote {
   // True until the store has said that it cannot gather or compute.
   bool store_can() const { return store_can_; }
 
+  // The workers are about to end, and no page is far any more.
+  void Disconnect() { store_can_ = false; }
+
   // These three take bytes of one page, and return false if the caller must touch the page instead.
 
   // For any thread, with any memory. May have written to `to` even if it fails.

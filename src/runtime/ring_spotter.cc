@@ -1,9 +1,8 @@
 #include "runtime/ring_spotter.h"
 
-#include <dirent.h>
-#include <fcntl.h>
-
 #include <string_view>
+
+#include "base/proc.h"
 
 namespace farmem {
 
@@ -18,28 +17,27 @@ void RingSpotter::LookNowAndThen() {
   if (!found_ && Clock::now() >= next_) Scan();
 }
 
-// /proc/self is the program's main thread, so the runtime's own rings are not listed.
+// Where the descriptors cannot be seen, any of them may be a ring.
 void RingSpotter::Scan() {
   const Clock::time_point start = Clock::now();
-  descriptors_ = 0;
-  const Fd directory(open("/proc/self/fd", O_RDONLY | O_DIRECTORY | O_CLOEXEC));
-  alignas(dirent64) std::array<char, 8192> entries;
-  for (ssize_t size = 0;
-       (size = getdents64(directory.get(), entries.data(), entries.size())) > 0;) {
-    for (const char* next = entries.data(); next < entries.data() + size;) {
-      const auto* const entry = reinterpret_cast<const dirent64*>(next);
-      next += entry->d_reclen;
+  bool seen = false;
+  // The thread whose table it is may end meanwhile.
+  for (int tries = 0; tries < 3 && !seen; ++tries) {
+    descriptors_ = 0;
+    const Fd directory = OpenProgramsDescriptors();
+    seen = ForEachEntry(directory, [&](const char* name) {
       ++descriptors_;
       std::array<char, 32> target{};
-      if (readlinkat(directory.get(), entry->d_name, target.data(), target.size() - 1) > 0 &&
-          std::string_view(target.data()) == "anon_inode:[io_uring]") {
-        found_ = true;
-      }
-    }
+      found_ = readlinkat(directory.get(), name, target.data(), target.size() - 1) > 0 &&
+               std::string_view(target.data()) == "anon_inode:[io_uring]";
+      return !found_;
+    });
   }
   next_ = start + 100 * (Clock::now() - start);
-  if (!found_) return;
+  if (seen && !found_) return;
+  found_ = true;
   const Pager::Lock lock(pager_);
+  pager_.blind_to_rings = !seen && !pager_.hides_pins;
   pager_.NoteAsynchronousIo();
 }
 

@@ -1,30 +1,49 @@
 #include "runtime/stats.h"
 
-#include <fcntl.h>
+#include <sys/stat.h>
 
 #include <cerrno>
 #include <charconv>
 
 #include "base/parse.h"
+#include "base/proc.h"
 
 namespace farmem {
 namespace {
 
 constexpr int kFormatVersion = 1;
 
+bool IsPipe(const std::string& path) {
+  struct stat file {};
+  return stat(path.c_str(), &file) == 0 && S_ISFIFO(file.st_mode);
+}
+
+ino_t RootInode() {
+  struct stat root {};
+  return stat("/", &root) == 0 ? root.st_ino ^ root.st_dev << 48 : 0;
+}
+
+// Being a reader of a pipe too, we neither wait for one nor get SIGPIPE.
 Fd OpenForAppend(const std::string& path) {
-  return Fd(open(path.c_str(), O_WRONLY | O_APPEND | O_CREAT | O_CLOEXEC | O_NOCTTY, 0666));
+  constexpr int kFlags = O_APPEND | O_CREAT | O_CLOEXEC | O_NOCTTY | O_NONBLOCK;
+  return Fd(open(path.c_str(), kFlags | (IsPipe(path) ? O_RDWR : O_WRONLY), 0666));
 }
 
 // The process's private pages in RAM, from the second and third numbers of statm.
 size_t AnonymousPages() {
   std::array<char, 128> text{};
-  const Fd file(open("/proc/thread-self/statm", O_RDONLY | O_CLOEXEC));
+  const Fd file = OpenInProc("thread-self/statm");
   if (read(file.get(), text.data(), text.size() - 1) <= 0) return 0;
   std::array<size_t, 3> pages{};
   const char* next = text.data();
   for (size_t& count : pages) next = std::from_chars(next, &text.back(), count).ptr + 1;
   return pages[1] - std::min(pages[1], pages[2]);
+}
+
+// Needs the lock. Pages are not tracked before paging starts.
+size_t ResidentBytes(const Pager& pager, bool paging, size_t anonymous) {
+  return paging ? (pager.ledger.totals().charged + pager.frames.filled_pages()) * kPageSize
+                : std::min(anonymous, pager.ledger.regions.paged_pages() * kPageSize);
 }
 
 std::string JsonText(std::string_view name) {
@@ -75,14 +94,26 @@ class JsonLine {
 
 }  // namespace
 
+size_t UnmanagedBytes(Pager& pager, bool paging) {
+  const size_t anonymous = AnonymousPages() * kPageSize;
+  const Pager::Lock lock(pager);
+  return anonymous -
+         std::min(anonymous, ResidentBytes(pager, paging, anonymous) + pager.ledger.bytes());
+}
+
 Stats::Stats(std::string path, std::string_view program)
-    : path_(std::move(path)), program_(JsonText(program)) {}
+    : path_(std::move(path)), program_(JsonText(program)), root_(has_file() ? RootInode() : 0) {}
 
 absl::Status Stats::CheckWritable() const {
-  if (!has_file() || OpenForAppend(path_).valid()) return absl::OkStatus();
+  // Opening and closing a pipe would show its reader the end.
+  if (!has_file() || IsPipe(path_) || Open().valid()) return absl::OkStatus();
   return absl::InvalidArgumentError("FARMEM_STATS: cannot append to " + Quote(path_) + ": " +
                                     ErrnoText(errno) + "; choose a file that you can write to");
 }
+
+bool Stats::IsReachable() const { return RootInode() == root_; }
+
+Fd Stats::Open() const { return has_file() ? OpenForAppend(path_) : Fd(); }
 
 std::string_view Stats::Line(Pager& pager, bool paging, Buffer& buffer) const {
   const size_t anonymous = AnonymousPages() * kPageSize;
@@ -97,11 +128,9 @@ std::string_view Stats::Line(Pager& pager, bool paging, Buffer& buffer) const {
     counters = pager.counters;
     latencies = pager.waits.latencies();
     local = pager.local_pages() * kPageSize;
-    resident = (pager.ledger.totals().charged + pager.frames.filled_pages()) * kPageSize;
+    resident = ResidentBytes(pager, paging, anonymous);
     far = pager.ledger.totals().far * kPageSize;
     bookkeeping = pager.ledger.bytes();
-    // Pages are not tracked before paging starts.
-    if (!paging) resident = std::min(anonymous, pager.ledger.regions.paged_pages() * kPageSize);
   }
 
   const auto markers = static_cast<double>(counters.markers_fetched);
@@ -141,15 +170,18 @@ std::string_view Stats::Line(Pager& pager, bool paging, Buffer& buffer) const {
   return line.Raw("}}\n").text();
 }
 
-void Stats::Append(std::string_view line) const {
-  if (!has_file()) return;
-  const Fd file = OpenForAppend(path_);
-  if (write(file.get(), line.data(), line.size()) != std::ssize(line)) {
-    Log(LogLevel::kInfo, "cannot append to %s: %s", path_.c_str(), ErrnoText(errno));
-  }
+bool Stats::Append(std::string_view line, int held) const {
+  if (!has_file()) return true;
+  // In another root, the path would name another file.
+  const Fd file = held >= 0 && !IsReachable() ? Fd() : Open();
+  if (write(file.valid() ? file.get() : held, line.data(), line.size()) == std::ssize(line))
+    return true;
+  Log(LogLevel::kInfo, "cannot append to %s: %s", path_.c_str(), ErrnoText(errno));
+  return false;
 }
 
-StatsTimer::StatsTimer(Pager& pager, const Stats* stats) : pager_(pager), stats_(stats) {
+StatsTimer::StatsTimer(Pager& pager, const Stats* stats, int held_file)
+    : pager_(pager), stats_(stats), held_file_(held_file) {
   Stats::Buffer buffer;
   if (stats_ != nullptr) beacon_.Show(stats_->Line(pager_, true, buffer));
 }
@@ -170,7 +202,7 @@ Duration StatsTimer::Tick() {
     Stats::Buffer buffer;
     const std::string_view line = stats_->Line(pager_, true, buffer);
     beacon_.Show(line);
-    stats_->Append(line);
+    stats_->Append(line, held_file_);
   }
   next_line_.reset();
   if (!active) return kForever;

@@ -8,6 +8,9 @@
 
 namespace farmem {
 
+// The private memory in RAM that the runtime does not manage. Takes the pager's lock.
+size_t UnmanagedBytes(Pager& pager, bool paging);
+
 class Stats {
  public:
   using Buffer = std::array<char, 4096>;
@@ -20,15 +23,21 @@ class Stats {
 
   bool has_file() const { return !path_.empty(); }
   absl::Status CheckWritable() const;
+  // Whether the process still has the root in which it was given the path.
+  bool IsReachable() const;
+  // Never waits, not even for the reader of a pipe.
+  Fd Open() const;
 
   // Takes the pager's lock.
   std::string_view Line(Pager& pager, bool paging, Buffer& buffer) const;
-  // The file is opened for each line, so that no descriptor is kept.
-  void Append(std::string_view line) const;
+  // The file is opened for each line, so that it can be rotated. `held` is from an earlier Open, or
+  // negative, and serves when the path leads nowhere any more. Returns whether it worked.
+  bool Append(std::string_view line, int held) const;
 
  private:
   std::string path_;
   std::string program_;  // As JSON.
+  ino_t root_;
   Clock::time_point start_ = Clock::now();
 };
 
@@ -36,7 +45,7 @@ class Stats {
 // otherwise.
 class StatsTimer {
  public:
-  StatsTimer(Pager& pager, const Stats* stats);
+  StatsTimer(Pager& pager, const Stats* stats, int held_file);
 
   // Writes a line if one is due, and returns how long the reclaimer may sleep.
   Duration Tick();
@@ -44,6 +53,7 @@ class StatsTimer {
  private:
   Pager& pager_;
   const Stats* stats_;
+  int held_file_;
   Beacon beacon_{Beacon::kStats};
   std::optional<Clock::time_point> next_line_;
   size_t far_pages_ = 0;

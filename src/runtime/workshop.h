@@ -22,15 +22,15 @@ inline constexpr size_t kFirstEvictionFrame = 2;
 
 // Pushes one transfer for each run of pages that also lie side by side in the store, and returns
 // how many that was. The caller has made the pages busy.
-inline size_t PushTransfers(Queue& queue, Direction direction, const Chunk& chunk,
+inline size_t PushTransfers(Queue& queue, Direction direction, const PageEntry* entries,
                             const PageSet& pages, PageNo frame, uint64_t tag, uint8_t attempt = 0) {
   size_t transfers = 0;
   pages.ForEachRun([&](PageSet::Run run) {
     for (size_t end = run.first; run.first < run.end; run.first = end, ++transfers) {
-      for (++end; end < run.end && Follows(chunk.entries[end].slot, chunk.entries[end - 1].slot);) {
+      for (++end; end < run.end && Follows(entries[end].slot, entries[end - 1].slot);) {
         ++end;
       }
-      const Slot slot = chunk.entries[run.first].slot;
+      const Slot slot = entries[run.first].slot;
       queue.Push({direction, SlabOf(slot), PageInSlab(slot), static_cast<uint32_t>(end - run.first),
                   (frame + run.first).pointer(), tag, attempt});
     }

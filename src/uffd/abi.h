@@ -19,6 +19,14 @@ struct Move {
 };
 inline constexpr unsigned long kIoctlMove = _IOWR(UFFDIO, 0x05, Move);
 
+// Linux 6.6.
+struct Poison {
+  uffdio_range range;
+  uint64_t mode;
+  int64_t updated;
+};
+inline constexpr unsigned long kIoctlPoison = _IOWR(UFFDIO, 0x08, Poison);
+
 // Linux 6.7, on /proc/self/pagemap.
 struct PagemapScan {
   uint64_t size, flags, start, end, walk_end, regions, region_count, max_pages;
@@ -36,5 +44,6 @@ inline constexpr unsigned long kIoctlPagemapScan = _IOWR('f', 16, PagemapScan);
 inline constexpr int kMadviseCollapse = 25;
 inline constexpr int kMadviseDontNeedLocked = 24;
 inline constexpr int kMadviseGuardInstall = 102;
+inline constexpr int kMadviseGuardRemove = 103;
 
 }  // namespace farmem::abi

@@ -11,16 +11,17 @@
 
 namespace farmem {
 
-absl::StatusOr<Fd> OpenUserfaultfd() {
+Fd OpenUserfaultDevice() { return Fd(open("/dev/userfaultfd", O_RDWR | O_CLOEXEC)); }
+
+absl::StatusOr<Fd> OpenUserfaultfd(int device) {
   constexpr int kFlags = O_CLOEXEC | O_NONBLOCK;
   Fd fd(static_cast<int>(syscall(SYS_userfaultfd, kFlags)));
   if (fd.valid()) return fd;
   const int error = errno;
 
-  if (const Fd device(open("/dev/userfaultfd", O_RDWR | O_CLOEXEC)); device.valid()) {
-    fd = Fd(ioctl(device.get(), USERFAULTFD_IOC_NEW, kFlags));
-    if (fd.valid()) return fd;
-  }
+  const Fd opened = device < 0 ? OpenUserfaultDevice() : Fd();
+  fd = Fd(ioctl(device < 0 ? opened.get() : device, USERFAULTFD_IOC_NEW, kFlags));
+  if (fd.valid()) return fd;
   if (error == ENOSYS) {
     return absl::UnimplementedError(
         "userfaultfd is not available; use a kernel built with CONFIG_USERFAULTFD, or in a "

@@ -1,8 +1,9 @@
 #include "uffd/inspector.h"
 
-#include <fcntl.h>
+#include <sys/sysinfo.h>
 #include <sys/uio.h>
 
+#include "base/proc.h"
 #include "base/raw.h"
 #include "uffd/abi.h"
 
@@ -19,12 +20,43 @@ abi::PagemapScan ScanOf(PageRange range, abi::PagemapRegion* regions, size_t cou
   return scan;
 }
 
+// Visits the runs of the first `count` entries that pass the test.
+template <typename Entries, typename Test>
+void ForEachRunOf(const Entries& entries, size_t count, PageNo first, Test test,
+                  absl::FunctionRef<void(PageRange)> visit) {
+  for (size_t i = 0; i < count; ++i) {
+    const size_t start = i;
+    while (i < count && test(entries[i])) ++i;
+    if (i > start) visit({first + start, first + i});
+  }
+}
+
+bool IsSwapEmpty() {
+  struct sysinfo machine {};
+  return raw::Syscall(SYS_sysinfo, &machine) == 0 && machine.freeswap == machine.totalswap;
+}
+
+bool ForEachInRam(PageRange range, absl::FunctionRef<void(PageRange)> visit) {
+  std::array<unsigned char, 16 * kChunkPages> in_ram{};
+  while (!range.empty()) {
+    const size_t count = std::min(range.pages(), in_ram.size());
+    if (raw::Syscall(SYS_mincore, range.pointer(), count * kPageSize, in_ram.data()) != 0)
+      return false;
+    ForEachRunOf(
+        in_ram, count, range.first, [](unsigned char it) { return (it & 1) != 0; }, visit);
+    range.first = range.first + count;
+  }
+  return true;
+}
+
 }  // namespace
 
 // /proc/self stops working when the main thread ends.
-Inspector::Inspector()
-    : pagemap_(open("/proc/thread-self/pagemap", O_RDONLY | O_CLOEXEC)),
-      memory_(open("/proc/thread-self/mem", O_RDONLY | O_CLOEXEC)) {}
+Fd Inspector::OpenPagemap() { return OpenInProc("thread-self/pagemap"); }
+
+Inspector::Inspector(Fd pagemap)
+    : pagemap_(pagemap.valid() ? std::move(pagemap) : OpenPagemap()),
+      memory_(OpenInProc("thread-self/mem")) {}
 
 bool Inspector::Scan(PageRange range, absl::FunctionRef<void(PageRange)> visit) const {
   std::array<abi::PagemapRegion, 128> regions{};
@@ -41,23 +73,33 @@ bool Inspector::Scan(PageRange range, absl::FunctionRef<void(PageRange)> visit) 
   return true;
 }
 
-bool Inspector::ForEachPresent(PageRange range, absl::FunctionRef<void(PageRange)> visit) const {
-  if (Scan(range, visit)) return true;
-  constexpr uint64_t kPresentOrSwapped = uint64_t{3} << 62;
+bool Inspector::ForEachWith(uint64_t bits, PageRange range,
+                            absl::FunctionRef<void(PageRange)> visit) const {
   std::array<uint64_t, 4 * kChunkPages> entries{};
   while (!range.empty()) {
     const size_t count = std::min(range.pages(), entries.size());
     const long bytes = raw::Syscall(SYS_pread64, pagemap_.get(), entries.data(),
                                     count * sizeof(uint64_t), range.first.number() * 8);
     if (bytes != static_cast<long>(count * sizeof(uint64_t))) return false;
-    for (size_t i = 0; i < count; ++i) {
-      const size_t first = i;
-      while (i < count && (entries[i] & kPresentOrSwapped) != 0) ++i;
-      if (i > first) visit({range.first + first, range.first + i});
-    }
+    ForEachRunOf(
+        entries, count, range.first, [bits](uint64_t it) { return (it & bits) != 0; }, visit);
     range.first = range.first + count;
   }
   return true;
+}
+
+bool Inspector::ForEachPresent(PageRange range, absl::FunctionRef<void(PageRange)> visit) const {
+  constexpr uint64_t kPresentOrSwapped = uint64_t{3} << 62;
+  if (Scan(range, visit) || ForEachWith(kPresentOrSwapped, range, visit)) return true;
+  return IsSwapEmpty() && ForEachInRam(range, visit) && IsSwapEmpty();
+}
+
+bool Inspector::ForEachProtected(PageRange range, absl::FunctionRef<void(PageRange)> visit) const {
+  return ForEachWith(uint64_t{1} << 57, range, visit);
+}
+
+void Inspector::ForEachGuard(PageRange range, absl::FunctionRef<void(PageRange)> visit) const {
+  ForEachWith(uint64_t{1} << 58, range, visit);
 }
 
 bool Inspector::IsHuge(PageNo chunk) const {

@@ -10,11 +10,17 @@ namespace farmem {
 // Looks at this process's memory without ever faulting on it. Thread-safe.
 class Inspector {
  public:
-  Inspector();
+  // `pagemap` is what OpenPagemap gave earlier in this address space, if anything.
+  explicit Inspector(Fd pagemap = {});
+  // A process that cannot be dumped cannot open it.
+  static Fd OpenPagemap();
 
   // Visits the runs of pages that hold something, in RAM or in the kernel's swap. Returns false
-  // if there is no way to tell, as without /proc.
+  // if there is no way to tell: without /proc, on a machine that has pages in swap.
   bool ForEachPresent(PageRange range, absl::FunctionRef<void(PageRange)> visit) const;
+  bool ForEachProtected(PageRange range, absl::FunctionRef<void(PageRange)> visit) const;
+  // Visits the runs of guard pages. Linux 6.15 is the first to show them.
+  void ForEachGuard(PageRange range, absl::FunctionRef<void(PageRange)> visit) const;
 
   // Whether one huge page maps the chunk. Always false before Linux 6.7.
   bool IsHuge(PageNo chunk) const;
@@ -31,6 +37,7 @@ class Inspector {
 
  private:
   bool Scan(PageRange range, absl::FunctionRef<void(PageRange)> visit) const;
+  bool ForEachWith(uint64_t bits, PageRange range, absl::FunctionRef<void(PageRange)> visit) const;
 
   Fd pagemap_;
   Fd memory_;

@@ -1,7 +1,5 @@
 #include "uffd/mover.h"
 
-#include <sched.h>
-
 #include <cerrno>
 
 #include "base/log.h"
@@ -13,8 +11,8 @@ namespace {
 // A page that is locked or under migration gives EAGAIN for a moment.
 constexpr int kMoveRetries = 16;
 
-// The plain advice fails in a process that has called mlockall.
-void Drop(PageRange range) { raw::Advise(range, abi::kMadviseDontNeedLocked); }
+// A request that was not made, because the program has changed the chunk.
+constexpr int kChanged = ESTALE;
 
 // Visits the runs of `pages`, joined across `gaps`.
 template <typename Visit>
@@ -29,14 +27,12 @@ void ForEachSpan(const PageSet& pages, const PageSet& gaps, Visit visit) {
 
 }  // namespace
 
-absl::StatusOr<std::unique_ptr<Mover>> Mover::Open(Path path) {
-  absl::StatusOr<Userfault> userfault = Userfault::Open();
-  if (!userfault.ok()) return userfault.status();
+absl::StatusOr<std::unique_ptr<Mover>> Mover::Open(Userfault userfault, Path path, Fd pagemap) {
   const PageRange staging = raw::Map((kHugeFrames + kSmallFrames) * kChunkSize, kChunkSize);
   if (staging.empty()) {
     return absl::ResourceExhaustedError("no address space for paging buffers; raise ulimit -v");
   }
-  std::unique_ptr<Mover> mover(new Mover(*std::move(userfault), staging));
+  std::unique_ptr<Mover> mover(new Mover(std::move(userfault), std::move(pagemap), staging));
   int error = mover->Prepare({staging.first, mover->small_frame(0)}, MADV_HUGEPAGE);
   if (error == 0) error = mover->Prepare({mover->small_frame(0), staging.end}, MADV_NOHUGEPAGE);
   if (error != 0) return ErrnoStatus(error, "cannot register memory with userfaultfd");
@@ -44,12 +40,22 @@ absl::StatusOr<std::unique_ptr<Mover>> Mover::Open(Path path) {
   return mover;
 }
 
-Mover::Mover(Userfault userfault, PageRange staging)
-    : userfault_(std::move(userfault)), staging_(staging) {}
+absl::StatusOr<std::unique_ptr<Mover>> Mover::Open(Path path) {
+  absl::StatusOr<Userfault> userfault = Userfault::Open();
+  if (!userfault.ok()) return userfault.status();
+  return Open(*std::move(userfault), path);
+}
+
+Mover::Mover(Userfault userfault, Fd pagemap, PageRange staging)
+    : userfault_(std::move(userfault)), inspector_(std::move(pagemap)), staging_(staging) {}
+
+// Unmapping registered memory would wait for a reader.
+Mover::~Mover() { userfault_.Unregister(staging_.range()); }
 
 int Mover::Prepare(PageRange frames, int huge_advice) const {
   // A frame that a child shared could not be moved.
   for (const int advice : {huge_advice, MADV_DONTFORK, MADV_DONTDUMP}) raw::Advise(frames, advice);
+  // With the program's own userfaultfd, so that a move out fails while a change is unread.
   return userfault_.RegisterStaging(frames);
 }
 
@@ -68,99 +74,161 @@ void Mover::Probe() {
   }
 }
 
+// Meanwhile the frame is not registered, so that this is not reported.
 void Mover::Empty(PageNo frame) const {
   const PageRange range = PageRange::ChunkOf(frame);
-  if (frame >= small_frame(0) || inspector_.IsHuge(frame)) return Drop(range);
+  userfault_.Unregister(range);
   // Before Linux 6.14 the page table would stay, and split every huge page that came here.
-  const long mapped = raw::Syscall(SYS_mmap, range.pointer(), range.bytes(), PROT_READ | PROT_WRITE,
-                                   MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE | MAP_FIXED, -1, 0);
-  if (raw::Failed(mapped)) return Drop(range);
-  Prepare(range, MADV_HUGEPAGE);
+  if (frame < small_frame(0) && !inspector_.IsHuge(frame) &&
+      !raw::Failed(raw::Syscall(SYS_mmap, range.pointer(), range.bytes(), PROT_READ | PROT_WRITE,
+                                MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE | MAP_FIXED, -1, 0))) {
+    Prepare(range, MADV_HUGEPAGE);
+    return;
+  }
+  // The plain advice fails in a process that has called mlockall.
+  FARMEM_CHECK(raw::Advise(range, abi::kMadviseDontNeedLocked) == 0);
+  userfault_.RegisterStaging(range);
 }
 
-// Copies the start of `rest`, and leaves what remains. If the first page is gone, skips it and
-// returns false.
-bool Mover::CopyRun(PageRange& rest, const std::byte* from, bool protect) const {
-  for (size_t pages = rest.pages();;) {
-    const Progress progress = userfault_.Copy(PageRange::Of(rest.first, pages), from, protect);
-    if (progress.pages > 0) {
-      rest.first = rest.first + progress.pages;
-      return true;
+void Mover::AwaitChanges() const {
+  events_.Retry([&] { return userfault_.IsChanging() ? EAGAIN : 0; });
+}
+
+// A discard holds the address space's lock for reading, and this advice takes it for writing.
+void Mover::AwaitDiscards() const {
+  AwaitChanges();
+  raw::Advise(staging_.range(), MADV_DONTDUMP);
+}
+
+int Mover::IfUnchanged(PageNo chunk, absl::FunctionRef<int()> request) const {
+  return events_.Retry(
+      [&] { return events_.Overlaps(PageRange::ChunkOf(chunk)) ? kChanged : request(); });
+}
+
+int Mover::Touch(PageNo page) const {
+  return IfUnchanged(page, [&] { return userfault_.Touch(page); });
+}
+
+void Mover::CopyRun(PageRange rest, const std::byte* from, bool protect, Refused& refused) const {
+  const PageNo first = rest.first;
+  for (size_t reach = rest.pages(); !rest.empty();) {
+    Events::Location now{};
+    size_t copied = 0;
+    const int error = events_.Retry([&] {
+      now = events_.Locate(PageRange::Of(rest.first, std::min(reach, rest.pages())));
+      if (!now.first) return kChanged;
+      const Progress progress =
+          userfault_.Copy(PageRange::Of(*now.first, now.pages),
+                          from + PageRange{first, rest.first}.bytes(), protect);
+      copied = progress.pages;
+      return progress.error == ENOMEM || progress.error == EINTR ? EAGAIN : progress.error;
+    });
+    if (error != 0 && error != EEXIST && error != kChanged && now.pages > 1) {
+      reach = now.pages / 2;  // A request must lie within one mapping.
+      continue;
     }
-    if (progress.error == EAGAIN || progress.error == ENOMEM || progress.error == EINTR) {
-      sched_yield();
-    } else if (progress.error != EEXIST && pages > 1) {
-      pages /= 2;  // A request must lie within one mapping.
-    } else {
-      FARMEM_CHECK(progress.error == EEXIST || progress.error == ENOENT ||
-                   progress.error == ESRCH || progress.error == EINVAL || progress.error == EFAULT);
-      userfault_.Wake(PageRange::Of(rest.first, 1));
-      ++rest.first;
-      return progress.error == EEXIST;
+    const PageRange done =
+        PageRange::Of(rest.first, error == kChanged ? now.pages : copied + (error != 0));
+    const PageSet pages = PageSet::Within(first.chunk_start(), done);
+    if (error == EEXIST) {
+      const bool in_ram = Inspector::CountInRam(PageRange::Of(*now.first, 1)) > 0;
+      (in_ram ? refused.occupied : refused.marked) |= pages;
+    } else if (error != 0) {
+      FARMEM_CHECK(error == kChanged || error == ENOENT || error == ESRCH || error == EINVAL ||
+                   error == EFAULT);
+      refused.gone |= pages;
     }
+    if (error != 0 || now.first != rest.first) userfault_.Wake(done);
+    rest.first = done.end;
+    reach *= error == 0 && reach < kChunkPages ? 2 : 1;
   }
 }
 
-bool Mover::CopyIn(PageNo page, const std::byte* from, bool protect) const {
-  PageRange rest = PageRange::Of(page, 1);
-  return CopyRun(rest, from, protect);
+Mover::Refused Mover::CopyIn(PageNo page, const std::byte* from, bool protect) const {
+  Refused refused;
+  CopyRun(PageRange::Of(page, 1), from, protect, refused);
+  return refused;
 }
 
-PageSet Mover::CopyIn(PageNo chunk, const PageSet& pages, PageNo frame) const {
-  PageSet gone;
+Mover::Refused Mover::CopyIn(PageNo chunk, const PageSet& pages, PageNo frame) const {
+  Refused refused;
   pages.ForEachRun([&](PageSet::Run run) {
-    for (PageRange rest = run.In(chunk); !rest.empty();) {
-      const size_t i = rest.first.index_in_chunk();
-      if (!CopyRun(rest, (frame + i).pointer(), false)) gone.Add(i);
-    }
+    CopyRun(run.In(chunk), (frame + run.first).pointer(), false, refused);
   });
-  return gone;
+  return refused;
 }
 
-PageSet Mover::MoveIn(PageNo chunk, PageNo frame, bool had_small_pages) const {
+void Mover::FreePageTable(PageNo chunk) const {
+  if (!can_move_huge_) return;
+  const PageRange range = PageRange::ChunkOf(chunk);
+  if (IfUnchanged(chunk, [&] { return userfault_.Protect(range); }) == 0) dropper_.DropEmpty(chunk);
+}
+
+PageSet Mover::MoveIn(PageNo chunk, PageNo frame) const {
   if (!can_move_huge_ || !inspector_.IsHuge(frame)) return {};
   const PageRange range = PageRange::ChunkOf(chunk);
-  if (had_small_pages) {
-    if (userfault_.Protect(range) != 0) return {};
-    Drop(range);  // Frees the page table, from Linux 6.14.
-  }
-  const size_t moved = userfault_.Move(range, frame).pages;
+  size_t moved = 0;
+  IfUnchanged(chunk, [&] {
+    const Progress progress = userfault_.Move(range, frame);
+    // The kernel can move more pages than it reports.
+    for (moved = progress.pages;
+         moved < kChunkPages && Inspector::CountInRam(PageRange::Of(frame + moved, 1)) == 0;) {
+      ++moved;
+    }
+    return moved == 0 && progress.error == EAGAIN && userfault_.IsChanging() ? EAGAIN : 0;
+  });
   if (moved == kChunkPages && !inspector_.IsHuge(chunk)) {
     // A page table split the frame. Collapsing removes it, so this happens once for each chunk.
     raw::Advise(range, abi::kMadviseCollapse);
     Empty(frame);
   }
+  if (moved > 0 && moved < kChunkPages) userfault_.Wake(range);
   return PageSet::Of({0, moved});
 }
 
-// A mapping of an empty file works on every kernel, and is inherited by children. They register it,
-// and may copy to it: if it were shared, Linux 7.3 would answer ENOMEM, which is retried.
-void Mover::Poison(PageNo page) const {
+// Children inherit the mapping, register it, and may copy to it. If it were shared, Linux 7.3 would
+// answer ENOMEM, which is retried.
+long Mover::MapLostPages(PageRange range) {
   const Fd empty(memfd_create("farmem lost page", MFD_CLOEXEC));
-  FARMEM_CHECK(
-      !raw::Failed(raw::Syscall(SYS_mmap, page.pointer(), kPageSize, PROT_READ | PROT_WRITE,
-                                MAP_PRIVATE | MAP_NORESERVE | MAP_FIXED, empty.get(), 0)));
+  const long result = raw::Syscall(SYS_mmap, range.pointer(), range.bytes(), PROT_READ | PROT_WRITE,
+                                   MAP_PRIVATE | MAP_NORESERVE | MAP_FIXED, empty.get(), 0);
+  return raw::Failed(result) ? result : 0;
+}
+
+// If the program has changed the chunk, nothing is done: the next touch fails again, or need not.
+void Mover::Poison(PageNo page) const {
+  const int error = can_move_ ? IfUnchanged(page, [&] { return userfault_.Poison(page); }) : EINVAL;
+  if (error == 0 || error == EEXIST || error == kChanged) return;
+  const PageRange range = PageRange::Of(page, 1);
+  const long result =
+      events_.CallOnChunk({Change::Kind::kUnmap, range, {}}, [&] { return MapLostPages(range); });
+  if (result != 0 && result != -EBUSY)
+    Die(ErrnoStatus(static_cast<int>(-result),
+                    "a page is lost, and cannot be made to give SIGBUS"));
 }
 
 // After a fork, a page cannot be moved until it has been written to.
 bool Mover::MakeExclusive(PageRange range) const {
   // Writing to a missing or protected page would wait for our own fault thread.
   range.end = range.first + Inspector::CountInRam(range);
-  return !range.empty() && userfault_.Unprotect(range) == 0 &&
+  return !range.empty() &&
+         IfUnchanged(range.first, [&] { return userfault_.Unprotect(range); }) == 0 &&
          raw::Advise(range, MADV_POPULATE_WRITE) == 0;
 }
 
 void Mover::MoveRunOut(PageNo chunk, PageSet::Run run, PageNo frame, Outcome& outcome) const {
   size_t reach = run.pages();
   size_t exclusive_from = kChunkPages;
+  size_t touched = kChunkPages;
   for (int retries = 0; !run.empty();) {
-    // The kernel does not ask that the source be registered.
-    if (!userfault_.Touch(chunk + run.first)) {
-      outcome.gone.Add(run.first++);
-      continue;
-    }
     const PageSet::Run part{run.first, std::min(run.end, run.first + reach)};
-    const Progress progress = userfault_.Move(part.In(frame), chunk + part.first);
+    Progress progress{};
+    const int error = IfUnchanged(chunk, [&] {
+      progress = userfault_.Move(part.In(frame), chunk + part.first);
+      const bool waits = progress.error == EAGAIN && userfault_.IsChanging();
+      return waits && Inspector::CountInRam(part.In(frame)) == 0 ? EAGAIN : 0;
+    });
+    if (error == kChanged) return;
     // The kernel can move more pages than it reports. Their places were empty before.
     const size_t moved = progress.pages == part.pages()
                              ? progress.pages
@@ -171,6 +239,10 @@ void Mover::MoveRunOut(PageNo chunk, PageSet::Run run, PageNo frame, Outcome& ou
       reach = std::min(2 * reach, kChunkPages);
     } else if (progress.error == EAGAIN) {
       if (++retries == kMoveRetries) return;
+    } else if (progress.error == ENOENT && touched != run.first) {
+      // A page that was dropped behind our back is zeros.
+      touched = run.first;
+      if (Touch(chunk + run.first) == ENOENT) outcome.gone.Add(run.first++);
     } else if (progress.error == EBUSY) {
       if (run.pages() == kChunkPages && inspector_.IsSharedHuge(chunk)) {
         // Making it ours would split it, and copy it page by page.
@@ -207,7 +279,8 @@ Mover::Outcome Mover::CopyOut(PageNo chunk, const PageSet& pages, const PageSet&
   ForEachSpan(pages | clean, gaps, [&](PageSet::Run span) {
     for (size_t reach = span.pages(); !span.empty();) {
       const PageSet::Run part{span.first, std::min(span.end, span.first + reach)};
-      const int error = userfault_.Protect(part.In(chunk));
+      const int error = IfUnchanged(chunk, [&] { return userfault_.Protect(part.In(chunk)); });
+      if (error == kChanged) return;
       if (error != 0 && part.pages() > 1) {
         reach = part.pages() / 2;
         continue;
@@ -228,10 +301,13 @@ Mover::Outcome Mover::CopyOut(PageNo chunk, const PageSet& pages, const PageSet&
       outcome.taken |= PageSet::Of({run.first, run.first + read});
       run.first += read;
       // A page that was dropped behind our back is zeros, and can be taken next time.
-      if (!run.empty() && read == 0) userfault_.Touch(chunk + run.first++);
+      if (!run.empty() && read == 0) Touch(chunk + run.first++);
     }
   });
-  ForEachSpan(outcome.taken, gaps & frozen, [&](PageSet::Run span) { Drop(span.In(chunk)); });
+  const auto put_back = [&](PageNo page, const std::byte* bytes) { CopyIn(page, bytes, false); };
+  ForEachSpan(PageSet(outcome.taken), gaps & frozen, [&](PageSet::Run span) {
+    outcome.taken -= dropper_.Drop(span.In(chunk), outcome.taken, put_back);
+  });
   return outcome;
 }
 

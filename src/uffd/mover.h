@@ -1,15 +1,18 @@
 // Takes pages out of the program's memory and puts them in, by the fastest safe way that the
 // kernel offers. Thread-safe; the caller makes sure that no two threads handle the same page.
+// The thread that reads the events must not call FreePageTable, Poison or CopyOut.
 //
 // Pages wait in frames: chunk-sized buffers in which each page has the offset that it has in its
-// chunk. Every request first proves that its range is still registered, so memory that was
-// replaced behind the runtime's back is reported as gone, and never harmed.
+// chunk. Pages are named by the addresses that the runtime's tables have for them. If the program
+// has since moved them, those going in follow it, and those going out stay.
 #pragma once
 
 #include <memory>
 
 #include "base/page_set.h"
 #include "base/raw.h"
+#include "uffd/dropper.h"
+#include "uffd/events.h"
 #include "uffd/inspector.h"
 #include "uffd/userfault.h"
 
@@ -18,13 +21,18 @@ namespace farmem {
 class Mover {
  public:
   // Frames that can hold a huge page, and frames for small pages only.
-  static constexpr size_t kHugeFrames = 48;
+  static constexpr size_t kHugeFrames = 32;
   static constexpr size_t kSmallFrames = 12;
 
   enum class Path { kBest, kCopyOnly };
+  static absl::StatusOr<std::unique_ptr<Mover>> Open(Userfault userfault, Path path = Path::kBest,
+                                                     Fd pagemap = {});
+  // With a userfaultfd of its own.
   static absl::StatusOr<std::unique_ptr<Mover>> Open(Path path = Path::kBest);
+  ~Mover();
 
   const Userfault& userfault() const { return userfault_; }
+  Events& events() const { return events_; }
   const Inspector& inspector() const { return inspector_; }
   bool can_move() const { return can_move_; }
   bool can_move_huge() const { return can_move_huge_; }
@@ -36,19 +44,33 @@ class Mover {
   // Whether a filled huge frame is worth using again. One that has been split is not.
   bool IsReusable(PageNo frame) const { return !can_move_huge_ || inspector_.IsHuge(frame); }
 
-  // Returns false if the page is gone.
-  bool CopyIn(PageNo page, const std::byte* from, bool protect) const;
-  // Returns the pages that are gone.
-  PageSet CopyIn(PageNo chunk, const PageSet& pages, PageNo frame) const;
-  // Gives the frame's huge page to a chunk that holds no page. `had_small_pages` says that the
-  // chunk may still have a page table. Returns the pages that went, which are then not in the
-  // frame.
-  PageSet MoveIn(PageNo chunk, PageNo frame, bool had_small_pages) const;
+  // Returns once every thread that has reported a change has gone on.
+  void AwaitChanges() const;
+  // Also waits for the discards that are under way.
+  void AwaitDiscards() const;
 
-  // From now on, touching the page gives SIGBUS. The caller wakes its threads.
+  // The pages that did not go in.
+  struct Refused {
+    PageSet gone;      // The program has discarded or unmapped them.
+    PageSet marked;    // They are guards, or poisoned.
+    PageSet occupied;  // Another page is there.
+
+    PageSet absent() const { return gone | marked; }
+  };
+  Refused CopyIn(PageNo page, const std::byte* from, bool protect) const;
+  Refused CopyIn(PageNo chunk, const PageSet& pages, PageNo frame) const;
+  // Gives the frame's huge page to a chunk that holds no page. Returns the pages that went, which
+  // are then not in the frame.
+  PageSet MoveIn(PageNo chunk, PageNo frame) const;
+  // For a chunk that holds no page. From Linux 6.14 this spares MoveIn a split.
+  void FreePageTable(PageNo chunk) const;
+
+  // From now on, touching the missing page gives SIGBUS. The caller wakes its threads.
   void Poison(PageNo page) const;
+  // The same without a userfaultfd, by mapping an empty file there.
+  static long MapLostPages(PageRange range);
 
-  // Pages in none of these sets are still in place, because something has pinned them.
+  // Pages in none of these sets are still in place: they are pinned, locked or being changed.
   struct Outcome {
     PageSet taken;
     PageSet gone;
@@ -65,15 +87,19 @@ class Mover {
       absl::FunctionRef<bool()> may_be_pinned = [] { return false; }) const;
 
  private:
-  Mover(Userfault userfault, PageRange staging);
+  Mover(Userfault userfault, Fd pagemap, PageRange staging);
   int Prepare(PageRange frames, int huge_advice) const;
   void Probe();
-  bool CopyRun(PageRange& rest, const std::byte* from, bool protect) const;
+  void CopyRun(PageRange rest, const std::byte* from, bool protect, Refused& refused) const;
+  int IfUnchanged(PageNo chunk, absl::FunctionRef<int()> request) const;
+  int Touch(PageNo page) const;
   void MoveRunOut(PageNo chunk, PageSet::Run run, PageNo frame, Outcome& outcome) const;
   bool MakeExclusive(PageRange range) const;
 
   Userfault userfault_;
+  mutable Events events_{userfault_};
   Inspector inspector_;
+  mutable Dropper dropper_{userfault_, events_, inspector_};
   raw::Mapping staging_;
   bool can_move_ = false;
   bool can_move_huge_ = false;

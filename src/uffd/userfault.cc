@@ -1,5 +1,7 @@
 #include "uffd/userfault.h"
 
+#include <poll.h>
+
 #include <cerrno>
 
 #include "base/raw.h"
@@ -31,9 +33,13 @@ Progress ProgressOf(int64_t bytes, int error) {
   return {0, error};
 }
 
+PageRange Between(uint64_t start, uint64_t end) {
+  return {PageNo(start / kPageSize), PageNo(RoundUp(end, kPageSize) / kPageSize)};
+}
+
 // A failed handshake spoils the descriptor, so each try opens its own.
-absl::StatusOr<Fd> OpenWith(uint64_t features) {
-  absl::StatusOr<Fd> fd = OpenUserfaultfd();
+absl::StatusOr<Fd> OpenWith(int device, uint64_t features) {
+  absl::StatusOr<Fd> fd = OpenUserfaultfd(device);
   if (!fd.ok()) return fd;
   uffdio_api api{.api = UFFD_API, .features = features, .ioctls = 0};
   if (const int error = Control(*fd, UFFDIO_API, &api)) return ErrnoStatus(error, "UFFDIO_API");
@@ -42,29 +48,51 @@ absl::StatusOr<Fd> OpenWith(uint64_t features) {
 
 }  // namespace
 
-absl::StatusOr<Userfault> Userfault::Open() {
-  constexpr uint64_t kNeeded = UFFD_FEATURE_PAGEFAULT_FLAG_WP | UFFD_FEATURE_THREAD_ID;
-  absl::StatusOr<Fd> fd = OpenWith(kNeeded | abi::kFeatureMove);
-  if (!fd.ok()) fd = OpenWith(kNeeded);
+absl::StatusOr<Userfault> Userfault::Open(int device) {
+  constexpr uint64_t kNeeded = UFFD_FEATURE_PAGEFAULT_FLAG_WP | UFFD_FEATURE_THREAD_ID |
+                               UFFD_FEATURE_EVENT_REMOVE | UFFD_FEATURE_EVENT_UNMAP |
+                               UFFD_FEATURE_EVENT_REMAP;
+  absl::StatusOr<Fd> fd = OpenWith(device, kNeeded | abi::kFeatureMove);
+  if (!fd.ok()) fd = OpenWith(device, kNeeded);
   if (fd.ok()) return Userfault(*std::move(fd));
   FARMEM_RETURN_IF_ERROR(CheckUserfaultfd());
   return fd.status();
 }
 
-size_t Userfault::Read(std::span<Fault> faults) const {
-  std::array<uffd_msg, 32> messages;
-  const size_t room = std::min(faults.size(), messages.size());
+bool Userfault::IsReadable(Duration patience) const {
+  pollfd event{fd_.get(), POLLIN, 0};
+  return raw::Syscall(SYS_poll, &event, 1, patience / std::chrono::milliseconds(1)) > 0;
+}
+
+size_t Userfault::Read(size_t most, absl::FunctionRef<void(const Fault&)> on_fault,
+                       absl::FunctionRef<void(const Change&)> on_change) const {
+  std::array<uffd_msg, kMostMessages> messages;
+  const size_t room = std::min(most, messages.size());
   const long bytes = raw::Syscall(SYS_read, fd_.get(), messages.data(), room * sizeof(uffd_msg));
   const size_t count = bytes > 0 ? static_cast<size_t>(bytes) / sizeof(uffd_msg) : 0;
   for (size_t i = 0; i < count; ++i) {
-    const auto& fault = messages[i].arg.pagefault;
-    faults[i] = {.page = PageNo(fault.address / kPageSize),
-                 .thread = fault.feat.ptid,
-                 .write = (fault.flags & UFFD_PAGEFAULT_FLAG_WRITE) != 0,
-                 .write_protected = (fault.flags & UFFD_PAGEFAULT_FLAG_WP) != 0};
+    const uffd_msg& message = messages[i];
+    if (message.event == UFFD_EVENT_PAGEFAULT) {
+      const auto& fault = message.arg.pagefault;
+      on_fault({.page = PageNo(fault.address / kPageSize),
+                .thread = fault.feat.ptid,
+                .write = (fault.flags & UFFD_PAGEFAULT_FLAG_WRITE) != 0,
+                .write_protected = (fault.flags & UFFD_PAGEFAULT_FLAG_WP) != 0});
+    } else if (message.event == UFFD_EVENT_REMAP) {
+      const auto& move = message.arg.remap;
+      on_change({Change::Kind::kMove, Between(move.from, move.from + move.len),
+                 PageNo(move.to / kPageSize)});
+    } else {
+      on_change({message.event == UFFD_EVENT_UNMAP ? Change::Kind::kUnmap : Change::Kind::kRemove,
+                 Between(message.arg.remove.start, message.arg.remove.end),
+                 {}});
+    }
   }
   return count;
 }
+
+// The kernel looks for a change before it looks at its arguments.
+bool Userfault::IsChanging() const { return Protect({}) == EAGAIN; }
 
 int Userfault::Register(PageRange range) const {
   return RegisterAs(fd_, range, UFFDIO_REGISTER_MODE_MISSING | UFFDIO_REGISTER_MODE_WP);
@@ -72,6 +100,11 @@ int Userfault::Register(PageRange range) const {
 
 int Userfault::RegisterStaging(PageRange range) const {
   return RegisterAs(fd_, range, UFFDIO_REGISTER_MODE_WP);
+}
+
+int Userfault::Unregister(PageRange range) const {
+  uffdio_range request = KernelRange(range);
+  return Control(fd_, UFFDIO_UNREGISTER, &request);
 }
 
 int Userfault::Protect(PageRange range) const {
@@ -85,9 +118,14 @@ void Userfault::Wake(PageRange range) const {
   Control(fd_, UFFDIO_WAKE, &request);
 }
 
-bool Userfault::Touch(PageNo page) const {
+int Userfault::Touch(PageNo page) const {
   uffdio_zeropage request{.range = KernelRange(PageRange::Of(page, 1)), .mode = 0, .zeropage = 0};
-  return Control(fd_, UFFDIO_ZEROPAGE, &request) != ENOENT;
+  return Control(fd_, UFFDIO_ZEROPAGE, &request);
+}
+
+int Userfault::Poison(PageNo page) const {
+  abi::Poison request{KernelRange(PageRange::Of(page, 1)), 0, 0};
+  return Control(fd_, abi::kIoctlPoison, &request);
 }
 
 Progress Userfault::Copy(PageRange to, const std::byte* from, bool protect) const {

@@ -9,6 +9,7 @@
 #include <cstring>
 
 #include "uffd/can_run.h"
+#include "uffd/reader.h"
 
 namespace farmem {
 namespace {
@@ -59,6 +60,7 @@ struct Rig {
   }
 
   std::unique_ptr<Mover> mover;
+  ReportReader reader{*mover};
   raw::Mapping memory{raw::Map(kChunkSize, kChunkSize)};
   PageNo chunk = memory.range().first;
   PageNo frame = mover->small_frame(0);
@@ -78,7 +80,7 @@ TEST_CASE("a huge page goes in and out whole") {
   const PageNo out = rig.mover->huge_frame(1);
   Fill(in, PageSet::All());
 
-  REQUIRE(rig.mover->MoveIn(rig.chunk, in, false).full());
+  REQUIRE(rig.mover->MoveIn(rig.chunk, in).full());
   CHECK(rig.mover->inspector().IsHuge(rig.chunk));
   CHECK(rig.Intact(rig.chunk).full());
   CHECK(rig.Present(in).empty());
@@ -105,7 +107,7 @@ TEST_CASE("scattered pages move out across mappings, and the others stay") {
   CHECK(rig.Intact(rig.frame) == outcome.taken);
   CHECK(rig.Present(rig.chunk) == ~outcome.taken);
 
-  CHECK(rig.mover->CopyIn(rig.chunk, outcome.taken, rig.frame).empty());
+  CHECK(rig.mover->CopyIn(rig.chunk, outcome.taken, rig.frame).absent().empty());
   CHECK(rig.Intact(rig.chunk).full());
 }
 
@@ -151,7 +153,7 @@ TEST_CASE("pages move out after a fork, and the child keeps its own") {
   CHECK(status == 0);
 }
 
-TEST_CASE("memory that is no longer registered is reported as gone, and not harmed") {
+TEST_CASE("memory that has replaced registered memory is not harmed") {
   if (!CanPage()) return;
   const bool move = GENERATE(true, false);
   const Rig rig(move ? Mover::Path::kBest : Mover::Path::kCopyOnly);
@@ -164,15 +166,40 @@ TEST_CASE("memory that is no longer registered is reported as gone, and not harm
   const Mover::Outcome outcome =
       move ? rig.mover->MoveOut(rig.chunk, PageSet::All(), rig.frame)
            : rig.mover->CopyOut(rig.chunk, PageSet::All(), {}, {}, rig.frame);
-  CHECK(outcome.gone == foreign);
-  CHECK(outcome.taken == ~foreign);
-  CHECK(rig.Present(rig.chunk) == foreign);
-
-  CHECK(rig.mover->CopyIn(rig.chunk, PageSet::All(), rig.frame) == foreign);
-  CHECK_FALSE(rig.mover->CopyIn(rig.chunk + 100, rig.frame.pointer(), false));
+  CHECK(outcome.taken.empty());
+  const Mover::Refused refused = rig.mover->CopyIn(rig.chunk, PageSet::All(), rig.frame);
+  CHECK(refused.gone == foreign);
+  CHECK(refused.occupied == ~foreign);
   Fill(rig.mover->huge_frame(0), PageSet::All());
-  CHECK(rig.mover->MoveIn(rig.chunk, rig.mover->huge_frame(0), true).empty());
+  rig.mover->FreePageTable(rig.chunk);
+  CHECK(rig.mover->MoveIn(rig.chunk, rig.mover->huge_frame(0)).empty());
   CHECK(rig.Intact(rig.chunk).full());
+}
+
+TEST_CASE("pages on their way in follow a move, and do not land after a discard") {
+  if (!CanPage()) return;
+  const Rig rig;
+  const raw::Mapping other(raw::Map(kChunkSize, kChunkSize));
+  const PageNo moved = other.range().first;
+  rig.Register();
+  REQUIRE(raw::Advise(PageRange::Of(rig.chunk + 60, 5), MADV_DONTNEED) == 0);
+  REQUIRE(mremap(rig.chunk.pointer(), kChunkSize, kChunkSize,
+                 MREMAP_MAYMOVE | MREMAP_FIXED | MREMAP_DONTUNMAP, moved.pointer()) != MAP_FAILED);
+  Fill(rig.frame, Scattered());
+  CHECK(rig.mover->CopyIn(rig.chunk, Scattered(), rig.frame).gone == PageSet::Of({60, 65}));
+  CHECK(rig.Intact(moved) == Scattered() - PageSet::Of({60, 65}));
+  CHECK(rig.Present(rig.chunk).empty());
+}
+
+TEST_CASE("pages that cannot be dropped are not taken, and our own drops are not reported") {
+  if (!CanPage()) return;
+  const Rig rig(Mover::Path::kCopyOnly);
+  rig.FillAndRegister(PageSet::All());
+  REQUIRE(mlock((rig.chunk + 300).pointer(), kPageSize) == 0);
+  const PageSet taken = rig.mover->CopyOut(rig.chunk, PageSet::All(), {}, {}, rig.frame).taken;
+  CHECK(taken == PageSet::Of({0, 300}));
+  CHECK(rig.Intact(rig.chunk) == ~taken);
+  CHECK(rig.mover->events().empty());
 }
 
 TEST_CASE("the copy path takes pages of any protection, and copies no clean one") {
@@ -189,16 +216,17 @@ TEST_CASE("the copy path takes pages of any protection, and copies no clean one"
   CHECK(rig.Intact(rig.frame) == Scattered());
   CHECK(rig.Present(rig.chunk) == ~(outcome.taken | gaps));
 
-  CHECK(rig.mover->CopyIn(rig.chunk, Scattered(), rig.frame).empty());
+  CHECK(rig.mover->CopyIn(rig.chunk, Scattered(), rig.frame).absent().empty());
   CHECK(rig.Intact(rig.chunk) == ~(clean | gaps));
 }
 
 TEST_CASE("touching a poisoned page gives SIGBUS, in children too") {
   if (!CanPage()) return;
-  const Rig rig;
+  const Rig rig(GENERATE(Mover::Path::kBest, Mover::Path::kCopyOnly));
   rig.FillAndRegister(~PageSet::Only(7));
   rig.mover->Poison(rig.chunk + 7);
   CHECK(rig.Intact(rig.chunk) == ~PageSet::Only(7));
+  CHECK(rig.mover->events().empty());
   const pid_t child = fork();
   if (child == 0) {
     signal(SIGBUS, [](int number) { _exit(number); });
@@ -211,14 +239,14 @@ TEST_CASE("touching a poisoned page gives SIGBUS, in children too") {
 
 TEST_CASE("a poisoned page that is registered again, as in a child, takes no copy") {
   if (!CanPage()) return;
-  const Rig rig;
+  const Rig rig(Mover::Path::kCopyOnly);
   rig.FillAndRegister(~PageSet::Only(7));
   rig.mover->Poison(rig.chunk + 7);
   rig.Register();
   // The mover would retry ENOMEM for ever.
   const PageRange page = PageRange::Of(rig.chunk + 7, 1);
   REQUIRE(rig.mover->userfault().Copy(page, rig.chunk.pointer(), false).error == EFAULT);
-  CHECK_FALSE(rig.mover->CopyIn(page.first, rig.chunk.pointer(), false));
+  CHECK(rig.mover->CopyIn(page.first, rig.chunk.pointer(), false).gone[7]);
 }
 
 }  // namespace

@@ -35,9 +35,9 @@ using farmem::Process;
 void* farmem_alloc(size_t bytes) {
   farmem::EnsureLoaded();
   if (!farmem::heap::thread_is_bound) farmem::heap::BindThread();
-  void* const block = Process::Names(bytes) ? farmem::heap::AllocateNamed(nullptr, bytes, 1, false)
-                      : bytes < farmem::kPageSize ? farmem_je_malloc(farmem::heap::Padded(bytes))
-                                                  : farmem_je_memalign(farmem::kPageSize, bytes);
+  void* const block = bytes < farmem::kPageSize
+                          ? farmem::heap::Allocate(bytes)
+                          : farmem::heap::AllocateAligned(bytes, farmem::kPageSize, false);
   if (block == nullptr)
     errno = -farmem::Refuse(
         ENOMEM, "there is no address space for the block; ask for less, or raise ulimit -v");
@@ -45,9 +45,7 @@ void* farmem_alloc(size_t bytes) {
 }
 
 void farmem_free(void* p) {
-  if (farmem::FreeInSection(p)) return;
-  Process::Unname(p);
-  farmem_je_free(p);
+  if (!farmem::FreeInSection(p)) farmem::heap::Free(p);
 }
 
 const char* farmem_error(void) { return farmem::last_error.data(); }

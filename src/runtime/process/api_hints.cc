@@ -59,7 +59,7 @@ int Insist(Hint::Kind kind, const void* p, size_t bytes) {
     return 0;
   EnsureLoaded();
   Process::With([hint](Process& it) {
-    if (it.pager().ledger.regions.Overlaps(hint.range())) it.Start();
+    if (it.space().Overlaps(hint.range())) it.Start();
     const Pager::Lock lock(it.pager());
     Heed(it.pager(), hint);
   });
@@ -75,8 +75,8 @@ struct Stretch {
 
 Stretch FirstStretch(PageRange range) {
   return Process::With([range](Process& it) {
-    const auto [part, traits] = it.pager().ledger.regions.First(range);
-    if (traits == nullptr) return Stretch{part, true, false, false};
+    const auto [part, traits] = it.space().First(range);
+    if (!traits) return Stretch{part, true, false, false};
     return Stretch{part, (traits->protection & PROT_WRITE) != 0, true, traits->evictable()};
   });
 }

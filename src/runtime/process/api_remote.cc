@@ -161,7 +161,10 @@ int farmem_read(void* to, const void* far_from, size_t bytes) {
   farmem::ForEachPagePart(far_from, bytes, [&](uintptr_t address, size_t part, size_t done) {
     std::byte* const target = static_cast<std::byte*>(to) + done;
     const auto cached = [&] {
-      return Remote::ReadCached(Process::UnguardedPager().ledger, address, part, target);
+      const farmem::Pager& pager = Process::UnguardedPager();
+      const farmem::Events* const events = pager.events;
+      return events != nullptr && !events->may_hide_change() &&
+             Remote::ReadCached(pager.ledger, address, part, target);
     };
     const auto fetch = [address, part](Process& it) {
       return it.remote().FetchLines(address, part);

@@ -7,6 +7,7 @@
 
 #include "runtime/process/api.h"
 #include "runtime/process/heap.h"
+#include "runtime/process/large_blocks.h"
 
 struct farmem_section {
   farmem::SectionId id;
@@ -69,6 +70,11 @@ std::nullptr_t RefuseWithErrno(int error, const absl::Status& status) {
 bool FreeInSection(void* block) {
   const uint64_t sections = arena_sections.load(std::memory_order_acquire);
   if (sections == 0) return false;
+  // Then the ledger does not know, and this way of freeing suits any block of jemalloc's.
+  if (!Process::IsPaging()) {
+    if (block != nullptr && !large_blocks::Free(block)) heap::Arena::Free(block);
+    return true;
+  }
   const Chunk* const chunk = Process::UnguardedPager().ledger.table.Peek(PageNo::Of(block));
   if (chunk == nullptr || (sections & SectionBit(chunk->section)) == 0) return false;
   heap::Arena::Free(block);

@@ -1,14 +1,15 @@
 #include "runtime/process/fork.h"
 
-#include <clocale>
-#include <cstdio>
+#include <cerrno>
+#include <cstring>
 
-#include "runtime/descriptors.h"
+#include "base/proc.h"
 #include "runtime/process/heap.h"
+#include "runtime/process/libc.h"
+#include "runtime/process/near.h"
 #include "runtime/process/process.h"
 
 extern "C" {
-extern FILE* _IO_list_all;
 void _IO_list_lock();
 void _IO_list_unlock();
 void _IO_list_resetlock();
@@ -17,77 +18,92 @@ void _IO_list_resetlock();
 namespace farmem {
 namespace {
 
+// libc's fork calls _Fork for the system call, and then touches the heap before any handler runs.
+// That call cannot be interposed, so for the length of one fork _Fork starts with a jump to us.
+class ForkDetour {
+ public:
+  bool Install(pid_t (*target)()) {
+    code_ = libc::Original("_Fork");
+    if (code_ == nullptr) return false;
+    std::memcpy(original_.data(), code_, original_.size());
+    Code jump{0xff, 0x25};  // jmp *0(%rip)
+    std::memcpy(&jump[6], &target, sizeof target);
+    return installed_ = Write(jump);
+  }
+  void Remove() {
+    if (std::exchange(installed_, false)) FARMEM_CHECK(Write(original_));
+  }
+
+ private:
+  using Code = std::array<uint8_t, 14>;
+
+  // Some sandboxes allow no memory to be both written and run.
+  bool Write(const Code& code) const {
+    const auto copy = [&] { std::memcpy(code_, code.data(), code.size()); };
+    return SharedObject::ChangeCode(PageRange::Covering(code_, code.size()), copy) ||
+           pwrite(OpenInProc("thread-self/mem", O_WRONLY).get(), code.data(), code.size(),
+                  reinterpret_cast<off_t>(code_)) == std::ssize(code);
+  }
+
+  void* code_ = nullptr;
+  Code original_{};
+  bool installed_ = false;
+};
+
 // Guarded by the gate, which stays shut during a fork.
-constinit absl::StatusOr<Inheritance>* inheritance = nullptr;
+constinit ForkDetour detour;
+constinit thread_local bool is_forking = false;
 
-void Touch(const void* p, size_t bytes) {
-  const auto* const first = static_cast<const volatile char*>(p);
-  for (size_t i = 0; i < bytes; i += kPageSize) first[i];
-  first[bytes - 1];
+pid_t WithLibcErrno(long result) {
+  if (result < 0) errno = static_cast<int>(-std::exchange(result, -1));
+  return static_cast<pid_t>(result);
 }
 
-// The caller may be a coroutine, whose stack is in the heap.
-void TouchStack() {
-  const PageNo here = PageNo::Of(__builtin_frame_address(0));
-  for (PageNo page = here + -4; page < here + 4; ++page) {
-    if (Process::Inside([page](Process& it) { return it.pager().ledger.regions.Find(page); })) {
-      raw::Advise(PageRange::Of(page, 1), MADV_POPULATE_READ);
-    }
-  }
+pid_t DetouredFork() {
+  if (!is_forking) return WithLibcErrno(ForkWithoutHandlers(LibcFork));
+  detour.Remove();
+  return WithLibcErrno(Process::Inside([](Process& it) { return it.Fork(LibcFork); }));
 }
 
-// Starting a thread reads the locale, and reuses the table of thread-local blocks that the stack
-// had. The table is far if the program has its own malloc. glibc keeps it in a thread's second
-// word, with its length two words before it.
-void TouchWhatThreadsNeed() {
-  const locale_t locale = uselocale(LC_GLOBAL_LOCALE);
-  uselocale(locale);
-  for (const pthread_t thread : Process::Inside([](Process& it) { return it.threads(); })) {
-    const size_t* const table = reinterpret_cast<const size_t* const*>(thread)[1] - 2;
-    Touch(table, (table[0] + 2) * 2 * sizeof(size_t));
-  }
-}
-
-// glibc resets their locks in the child, before any handler runs.
-void TouchFiles() {
-  constexpr int kHasNoLock = 0x8000;
-  for (const FILE* file = _IO_list_all; file != nullptr; file = file->_chain) {
-    Touch(file, sizeof(FILE));  // NOLINT(misc-non-copyable-objects)
-    if ((file->_flags & kHasNoLock) == 0) Touch(file->_lock, 2 * sizeof(void*));
-  }
-}
-
-absl::StatusOr<Inheritance> Share(AddressSpace& space) {
-  Mailbox mailbox;
-  const absl::Status opened = mailbox.Open();
-  std::string ticket;
-  FARMEM_RETURN_IF_ERROR(space.ShareForFork([&](Inheritance share) {
-    ticket = std::move(share.ticket);
-    return opened.ok() ? mailbox.Post(share.descriptor.get()) : opened;
-  }));
-  absl::StatusOr<Fd> descriptor = mailbox.Collect();
-  if (!descriptor.ok()) return descriptor.status();
-  return Inheritance{*std::move(descriptor), std::move(ticket)};
+void FinishInChild() {
+  Process::Inside([](Process& it) { it.FinishChild(); });
 }
 
 // glibc's own order: a thread that holds the list of files may be about to call malloc.
 void Prepare() {
   _IO_list_lock();
+  heap::PauseDecay();
   heap::BeforeFork();
-  BeforeFork();
-  if (Process::IsPaging()) TouchFiles();
+  gate::Enter();
+  is_forking = true;
+  if (!Process::IsPaging()) return;
+  Process::Inside([](Process& it) {
+    it.StopIfChildCannotBeServed();
+    if (Process::IsPaging() && !detour.Install(DetouredFork)) {
+      it.Stop(absl::PermissionDeniedError(
+          "it forks, and may not write to libc's code; allow that, or mount /proc"));
+    }
+  });
 }
 
 void ResumeParent() {
-  AfterForkInParent();
+  const int error = errno;
+  detour.Remove();
+  is_forking = false;
+  gate::Leave();
   heap::AfterForkInParent();
+  heap::ResumeDecay();
   _IO_list_unlock();
+  errno = error;
 }
 
 void ResumeChild() {
   _IO_list_resetlock();
-  AfterForkInChild();
+  is_forking = false;
+  FinishInChild();
+  gate::Leave();
   heap::AfterForkInChild();
+  heap::ResumeDecay();
 }
 
 }  // namespace
@@ -97,33 +113,23 @@ void InstallForkHandlers() {
   if (!installed.exchange(true)) pthread_atfork(Prepare, ResumeParent, ResumeChild);
 }
 
-void BeforeFork() {
+long LibcFork() {
+  const pid_t child = reinterpret_cast<pid_t (*)()>(libc::Original("_Fork"))();
+  return child < 0 ? -errno : child;
+}
+
+long ForkWithoutHandlers(long (*call)()) {
+  if (stay_near) return call();
+  heap::PauseDecay();
   gate::Enter();
-  if (!Process::IsPaging()) return;
-  Process::Inside([](Process& process) {
-    process.space().HoldForFork();
-    inheritance = new absl::StatusOr<Inheritance>(Share(process.space()));
+  const long result = Process::Inside([call](Process& it) {
+    it.StopIfChildCannotBeServed();
+    return Process::IsPaging() ? it.Fork(call) : call();
   });
-  TouchStack();
-  TouchWhatThreadsNeed();
-}
-
-void AfterForkInParent() {
-  if (Process::IsPaging()) {
-    Process::Inside([](Process& process) {
-      delete std::exchange(inheritance, nullptr);
-      process.space().ResumeAfterFork();
-    });
-  }
+  if (result == 0) FinishInChild();
   gate::Leave();
-}
-
-void AfterForkInChild() {
-  Process::Inside([](Process& process) {
-    const std::unique_ptr<absl::StatusOr<Inheritance>> share(std::exchange(inheritance, nullptr));
-    process.RestartInChild(share != nullptr ? std::move(*share) : Inheritance());
-  });
-  gate::Leave();
+  heap::ResumeDecay();
+  return result;
 }
 
 }  // namespace farmem

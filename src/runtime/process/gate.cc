@@ -1,6 +1,7 @@
 #include "runtime/process/gate.h"
 
 #include <pthread.h>
+#include <sys/single_threaded.h>
 
 #include <cerrno>
 #include <csignal>
@@ -34,40 +35,58 @@ farmem_call_on_stack:
 namespace farmem::gate {
 namespace {
 
-// setuid in another thread waits for this signal of glibc's, while it holds a lock that we may
-// need.
-constexpr int kSetIdSignal = 33;
 constexpr uint64_t kBlocked = ~(uint64_t{1} << (kSetIdSignal - 1));
 
 constinit Mutex mutex;
-alignas(16) constinit std::array<std::byte, 128 * kKiB> side_stack{};
+constinit std::atomic<bool> may_block_signals = true;
+alignas(16) constinit std::array<std::byte, 256 * kKiB> side_stack{};
 
 // Of the thread that is inside.
 constinit struct Saved {
-  uint64_t signals = 0;
+  std::optional<uint64_t> signals;
   int cancel_state = 0;
   int error = 0;
   bool near = false;
 } saved;
 
-}  // namespace
-
-void Enter() {
+uint64_t Block() {
   uint64_t signals = 0;
   raw::Syscall(SYS_rt_sigprocmask, SIG_SETMASK, &kBlocked, &signals, sizeof signals);
+  return signals;
+}
+
+}  // namespace
+
+void Enter(Caller caller) {
+  std::optional<uint64_t> signals;
+  if (may_block_signals && !(caller == Caller::kInMalloc && __libc_single_threaded != 0))
+    signals = Block();
   int cancel_state = 0;
   pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
+  // From here on, a handler's calls are passed through.
+  const bool near = std::exchange(stay_near, true);
   mutex.lock();
-  saved = {signals, cancel_state, errno, std::exchange(stay_near, true)};
+  saved = {signals, cancel_state, errno, near};
 }
+
+void BlockSignals() {
+  if (!saved.signals) saved.signals = Block();
+}
+
+void NeverBlockSignals() { may_block_signals = false; }
 
 void Leave() {
   const Saved before = saved;
   mutex.unlock();
   stay_near = before.near;
   errno = before.error;
-  raw::Syscall(SYS_rt_sigprocmask, SIG_SETMASK, &before.signals, 0, sizeof before.signals);
+  if (before.signals)
+    raw::Syscall(SYS_rt_sigprocmask, SIG_SETMASK, &*before.signals, 0, sizeof *before.signals);
   pthread_setcancelstate(before.cancel_state, nullptr);
+}
+
+void CallOnStack(void (*function)(void*), void* argument, void* top) {
+  farmem_call_on_stack(argument, function, top);
 }
 
 void CallOnSideStack(void (*function)(void*), void* argument) {

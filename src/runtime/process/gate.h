@@ -7,10 +7,25 @@
 
 namespace farmem::gate {
 
+// setuid in another thread waits for this signal of glibc's, while it holds a lock that we may
+// need. So it is never blocked.
+inline constexpr int kSetIdSignal = 33;
+
 // Leave restores errno. In a forked child, it opens the gate that the parent entered.
-void Enter();
+//
+// A caller that is `kInMalloc` may not be interrupted by a handler that allocates or jumps. Then
+// signals need blocking only if there are other threads, so that a small process makes no system
+// call that glibc's malloc would not.
+enum class Caller { kAny, kInMalloc };
+void Enter(Caller caller = Caller::kAny);
 void Leave();
 
+// For a thread that is inside, and about to start others.
+void BlockSignals();
+// For a process that does not page, under a filter that forbids it.
+void NeverBlockSignals();
+
+void CallOnStack(void (*function)(void*), void* argument, void* top);
 void CallOnSideStack(void (*function)(void*), void* argument);
 
 // Between Enter and Leave. The function is copied, and must not refer to the caller's stack.

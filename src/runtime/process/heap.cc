@@ -4,11 +4,23 @@
 
 #include <bit>
 #include <cerrno>
+#include <cstring>
 
+#include "runtime/process/large_blocks.h"
 #include "runtime/process/near.h"
 #include "runtime/process/process.h"
 
+namespace farmem::heap {
+namespace {
+
+constinit ThreadKey cache_key{};
+
+}  // namespace
+}  // namespace farmem::heap
+
 extern "C" {
+void* farmem_je_realloc(void* block, size_t bytes);
+size_t farmem_je_malloc_usable_size(void* block);
 int farmem_je_mallctl(const char* name, void* old_value, size_t* old_size, void* value,
                       size_t size);
 void* farmem_je_mallocx(size_t bytes, int flags);
@@ -32,6 +44,7 @@ bool je_opt_cache_oblivious = false;
 // meant for a program's own jemalloc, and our fork handlers call its own.
 
 void* farmem_je_mmap(void* address, size_t bytes, int protection, int flags, int fd, off_t offset) {
+  flags &= ~MAP_NORESERVE;  // That marks the program's mappings.
   const long result = farmem::raw::Syscall(SYS_mmap, address, bytes, protection, flags, fd, offset);
   return farmem::raw::Failed(result) ? MAP_FAILED : reinterpret_cast<void*>(result);
 }
@@ -40,6 +53,11 @@ int farmem_je_munmap(void* address, size_t bytes) {
 }
 int farmem_je_madvise(void* address, size_t bytes, int advice) {
   return farmem::raw::Syscall(SYS_madvise, address, bytes, advice) == 0 ? 0 : -1;
+}
+int farmem_je_pthread_key_create(pthread_key_t* key, void (*destructor)(void*)) {
+  const int error = pthread_key_create(key, destructor);
+  farmem::heap::cache_key = {*key, destructor};
+  return error;
 }
 char* farmem_je_secure_getenv(const char*) { return nullptr; }
 ssize_t farmem_je_readlink(const char*, char*, size_t) { return -1; }
@@ -58,15 +76,17 @@ void* AllocateExtent(extent_hooks_t*, void* address, size_t bytes, size_t alignm
                      bool* commit, unsigned) {
   if (address != nullptr || bytes > kLargestExtent || alignment > kLargestExtent) return nullptr;
   *zero = *commit = true;
-  return Process::With([=](Process& it) { return it.space().MapChunks(bytes, alignment); })
+  return Process::ForHeap([=](Process& it) { return it.space().MapChunks(bytes, alignment); })
       .pointer();
 }
 
 // The hooks return true for failure.
 bool Purge(extent_hooks_t*, void* extent, size_t, size_t offset, size_t bytes, unsigned) {
   void* const start = static_cast<std::byte*>(extent) + offset;
-  return Process::With(
-             [=](Process& it) { return it.space().Advise(start, bytes, MADV_DONTNEED); }) != 0;
+  return Process::ForHeap([=](Process& it) {
+           if (AddressSpace::heap_is_altered()) it.space().Reset(PageRange::Covering(start, bytes));
+           return it.space().Advise(start, bytes, MADV_DONTNEED);
+         }) != 0;
 }
 
 constinit extent_hooks_t hooks{
@@ -82,6 +102,20 @@ constinit extent_hooks_t hooks{
 
 constinit std::array<std::atomic<unsigned>, kArenas> arenas{};  // 0 is jemalloc's own.
 constinit std::atomic<size_t> next_arena = 0;
+constinit Mutex decay_mutex;
+
+// Returns 0 or an errno value.
+int Control(unsigned arena, const char* name, size_t* value = nullptr) {
+  const std::string path = "arena." + std::to_string(arena) + "." + name;
+  return farmem_je_mallctl(path.c_str(), nullptr, nullptr, value,
+                           value == nullptr ? 0 : sizeof *value);
+}
+
+void ControlAll(const char* name) {
+  for (const unsigned arena : arenas) {
+    if (arena != 0) Control(arena, name);
+  }
+}
 
 // 0 if there are too many.
 unsigned CreateArena(extent_hooks_t* its_hooks) {
@@ -101,7 +135,49 @@ void Initialize() {
   const NearScope near;
   const char* version = nullptr;
   size_t size = sizeof version;
-  FARMEM_CHECK(farmem_je_mallctl("version", &version, &size, nullptr, 0) == 0);
+  if (farmem_je_mallctl("version", &version, &size, nullptr, 0) != 0) DieForLackOfRoom();
+}
+
+// The pages that lie wholly in the block.
+PageRange Inside(void* block, size_t bytes) {
+  auto* const start = static_cast<std::byte*>(block);
+  return {PageNo::Of(start + (kPageSize - 1)), PageNo::Of(start + bytes)};
+}
+
+// What a freed block held is of no use, and after an outage it may not be had. Returns false if the
+// block shares a lost page with others.
+bool MakeUsable(void* block, size_t bytes) {
+  const PageRange inside = Inside(block, bytes);
+  const PageRange all = PageRange::Covering(block, bytes);
+  const auto is_lost = [](PageNo page) {
+    const Chunk* const chunk = Process::UnguardedPager().ledger.table.Peek(page);
+    return chunk != nullptr && chunk->lost[page.index_in_chunk()];
+  };
+  if (!inside.empty()) {
+    Process::ForHeap([inside](Process& it) {
+      it.space().Advise(inside.pointer(), inside.bytes(), MADV_DONTNEED);
+    });
+  }
+  return !is_lost(all.first) && !is_lost(all.end + -1);
+}
+
+// A named block that is large starts on a chunk, so that a tape's dense stretches are whole chunks
+// in every run.
+int FlagsFor(size_t bytes, size_t alignment) {
+  if (Process::Names(bytes))
+    alignment = std::max(alignment, bytes >= 2 * kChunkSize ? kChunkSize : kPageSize);
+  return MALLOCX_LG_ALIGN(std::countr_zero(alignment));
+}
+
+void* Named(void* block, size_t bytes) {
+  if (block == nullptr) errno = ENOMEM;
+  if (Process::Names(bytes)) Process::Name(block, bytes);
+  return block;
+}
+
+// Tapes and plans know large blocks by their place in jemalloc's extents.
+bool IsLarge(size_t bytes) {
+  return bytes >= large_blocks::kSmallest && bytes <= kLargestExtent && !Process::Names(bytes);
 }
 
 }  // namespace
@@ -111,22 +187,99 @@ void BindThread() {
   const int saved_errno = errno;
   std::atomic<unsigned>& shared = arenas[next_arena++ % kArenas];
   unsigned arena = shared;
-  if (arena == 0) shared = arena = CreateArena(&hooks);
-  FARMEM_CHECK(arena != 0);
-  FARMEM_CHECK(farmem_je_mallctl("thread.arena", nullptr, nullptr, &arena, sizeof arena) == 0);
+  if (arena == 0 && (arena = CreateArena(&hooks)) != 0) {
+    // jemalloc would reserve a share of all that it has, which counts against `ulimit -v`. A tape
+    // names extents by their size, though.
+    size_t largest_step = 16 * kMiB;
+    if (!Process::ForHeap([](Process&) { return Process::Names(SIZE_MAX); }))
+      Control(arena, "retain_grow_limit", &largest_step);
+    shared = arena;
+  }
+  if (arena == 0) arena = arenas[0];
+  if (arena == 0 || farmem_je_mallctl("thread.arena", nullptr, nullptr, &arena, sizeof arena) != 0)
+    DieForLackOfRoom();
   thread_is_bound = true;
   errno = saved_errno;
 }
 
-// Large blocks start on a chunk, so that a tape's dense stretches are whole chunks in every run.
-void* AllocateNamed(void* old, size_t bytes, size_t alignment, bool zero) {
-  alignment = std::max(alignment, bytes >= 2 * kChunkSize ? kChunkSize : kPageSize);
-  const int flags = MALLOCX_LG_ALIGN(std::countr_zero(alignment)) | (zero ? MALLOCX_ZERO : 0);
-  void* const block =
-      old == nullptr ? farmem_je_mallocx(bytes, flags) : farmem_je_rallocx(old, bytes, flags);
-  if (block == nullptr) errno = ENOMEM;
-  Process::Name(block, bytes);
-  return block;
+void* AllocateAligned(size_t bytes, size_t alignment, bool zero) {
+  bytes = Padded(bytes);
+  if (IsLarge(bytes) && alignment <= kLargestExtent) {
+    // Under a limit, jemalloc may still have the address space of blocks that were freed.
+    if (void* const block = large_blocks::Allocate(bytes, alignment)) return block;
+  }
+  const int flags = FlagsFor(bytes, alignment);
+  if (!Pager::has_lost_pages)
+    return Named(farmem_je_mallocx(bytes, flags | (zero ? MALLOCX_ZERO : 0)), bytes);
+  void* block = nullptr;
+  while ((block = farmem_je_mallocx(bytes, flags)) != nullptr && !MakeUsable(block, bytes)) {
+  }
+  if (block != nullptr && zero) std::memset(block, 0, bytes);
+  return Named(block, bytes);
+}
+
+size_t UsableSize(void* block) {
+  const size_t bytes = large_blocks::SizeOf(block);
+  return bytes > 0 || block == nullptr ? bytes : farmem_je_malloc_usable_size(block);
+}
+
+// glibc would unmap a large block, and so end its locks, protections and the like.
+void FreePageAligned(void* block) {
+  if (block == nullptr) return;
+  Process::Unname(block);
+  if (large_blocks::Free(block)) return;
+  if (AddressSpace::heap_is_altered()) {
+    const PageRange range = Inside(block, farmem_je_malloc_usable_size(block));
+    if (!range.empty()) Process::ForHeap([range](Process& it) { it.space().Reset(range); });
+  }
+  farmem_je_free(block);
+}
+
+void* Reallocate(void* block, size_t bytes) {
+  Activity::Note();
+  const bool is_aligned = reinterpret_cast<uintptr_t>(block) % kPageSize == 0;
+  if (!is_aligned && bytes > 0 && IsPlain(bytes)) return farmem_je_realloc(block, Padded(bytes));
+  if (bytes == 0) return Free(block), nullptr;
+  const size_t large_bytes = large_blocks::SizeOf(block);
+  if (large_bytes > 0 && IsLarge(bytes)) {
+    if (void* const resized = large_blocks::Resize(block, bytes)) return resized;
+  }
+  if (large_bytes == 0 && !IsLarge(bytes) && !Pager::has_lost_pages &&
+      !(is_aligned && AddressSpace::heap_is_altered())) {
+    Process::Unname(block);
+    return Named(farmem_je_rallocx(block, Padded(bytes), FlagsFor(bytes, 1)), bytes);
+  }
+  const size_t old_bytes = UsableSize(block);
+  if (bytes <= old_bytes && bytes > old_bytes / 2) return block;
+  void* const moved = AllocateAligned(bytes, 1, false);
+  if (moved == nullptr) return nullptr;
+  std::memcpy(moved, block, std::min(bytes, old_bytes));
+  Free(block);
+  return moved;
+}
+
+void Trim() {
+  farmem_je_mallctl("thread.tcache.flush", nullptr, nullptr, nullptr, 0);
+  ControlAll("purge");
+}
+
+bool Decay(bool all) {
+  if (arenas[0] == 0) return true;
+  if (!decay_mutex.try_lock()) return false;
+  // A cache would be left behind in every forked child.
+  bool caches = false;
+  farmem_je_mallctl("thread.tcache.enabled", nullptr, nullptr, &caches, sizeof caches);
+  ControlAll(all ? "purge" : "decay");
+  decay_mutex.unlock();
+  return true;
+}
+
+void PauseDecay() { decay_mutex.lock(); }
+void ResumeDecay() { decay_mutex.unlock(); }
+
+ThreadKey CacheKey() {
+  Initialize();
+  return cache_key;
 }
 
 struct Arena::Hooks : extent_hooks_t {
@@ -161,8 +314,7 @@ Arena* Arena::Create(SectionId section) {
 
 void Arena::Destroy(Arena* arena) {
   if (!thread_is_bound) BindThread();
-  const std::string name = "arena." + std::to_string(arena->index_) + ".destroy";
-  FARMEM_CHECK(farmem_je_mallctl(name.c_str(), nullptr, nullptr, nullptr, 0) == 0);
+  FARMEM_CHECK(Control(arena->index_, "destroy") == 0);
   delete arena->hooks_;
   delete arena;
 }

@@ -2,19 +2,19 @@
 // Its own records are near, so allocating and freeing touch no far page.
 #pragma once
 
+#include <pthread.h>
+
 #include <algorithm>
 #include <cstddef>
 
-#include "runtime/page_table.h"
+#include "runtime/activity.h"
+#include "runtime/pager.h"
 
 // The build renames jemalloc's symbols.
 extern "C" {
 void* farmem_je_malloc(size_t bytes);
 void* farmem_je_calloc(size_t count, size_t bytes);
-void* farmem_je_memalign(size_t alignment, size_t bytes);
-void* farmem_je_realloc(void* block, size_t bytes);
 void farmem_je_free(void* block);
-size_t farmem_je_malloc_usable_size(void* block);
 }
 
 namespace farmem::heap {
@@ -26,8 +26,42 @@ void BindThread();
 // jemalloc aligns its smallest blocks less than glibc does.
 inline size_t Padded(size_t bytes) { return std::max(bytes, alignof(std::max_align_t)); }
 
-// For blocks of which Process::Names is true. `old` is a block to resize, or null.
-void* AllocateNamed(void* old, size_t bytes, size_t alignment, bool zero);
+// These set errno if they fail. An alignment is a power of two.
+void* AllocateAligned(size_t bytes, size_t alignment, bool zero);
+void* Reallocate(void* block, size_t bytes);
+size_t UsableSize(void* block);
+void FreePageAligned(void* block);
+
+// Most blocks need nothing but jemalloc.
+inline bool IsPlain(size_t bytes) {
+  return bytes < Allocations::kSmallest && !Pager::has_lost_pages.load(std::memory_order_relaxed);
+}
+inline void* Allocate(size_t bytes) {
+  return IsPlain(bytes) ? farmem_je_malloc(Padded(bytes)) : AllocateAligned(bytes, 1, false);
+}
+inline void* AllocateZeros(size_t bytes) {
+  return IsPlain(bytes) ? farmem_je_calloc(1, Padded(bytes)) : AllocateAligned(bytes, 1, true);
+}
+inline void Free(void* block) {
+  Activity::Note();
+  if (reinterpret_cast<uintptr_t>(block) % kPageSize == 0) return FreePageAligned(block);
+  farmem_je_free(block);
+}
+
+// Discards the memory of every freed block.
+void Trim();
+// Discards what was freed a while ago, or `all` that was. jemalloc does that only while it is being
+// called, so the monitor's thread calls this. Returns false if it has been paused.
+bool Decay(bool all);
+void PauseDecay();
+void ResumeDecay();
+
+// The key under which jemalloc keeps a thread's cache, and what it runs when the thread ends.
+struct ThreadKey {
+  pthread_key_t key;
+  void (*destructor)(void*);
+};
+ThreadKey CacheKey();
 
 // A heap of its own, whose memory belongs to one section.
 class Arena {

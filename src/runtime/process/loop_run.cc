@@ -53,11 +53,11 @@ bool SuitsStore(Column column, size_t field_bytes) {
   return Process::With([range](Process& it) {
     // Other memory may be shared, and so change through another address.
     for (PageRange rest = range; !rest.empty();) {
-      const auto [part, traits] = it.pager().ledger.regions.First(rest);
-      if (traits == nullptr || (traits->protection & PROT_READ) == 0) return false;
+      const auto [part, traits] = it.space().First(rest);
+      if (!traits || (traits->protection & PROT_READ) == 0) return false;
       rest.first = part.end;
     }
-    return it.remote().store_can();
+    return Process::IsPaging() && it.remote().store_can();
   });
 }
 

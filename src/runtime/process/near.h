@@ -12,6 +12,8 @@ namespace farmem {
 // preload then serves malloc from the near heap, and passes every other call through.
 inline constinit thread_local bool stay_near = false;
 
+inline constinit thread_local bool is_runtime_thread = false;
+
 class NearScope {
  public:
   NearScope() : outer_(std::exchange(stay_near, true)) {}
@@ -31,18 +33,28 @@ class NearHeap {
   static void Free(void* block);
   static size_t UsableSize(const void* block);
 
+  // Whether Allocate made it.
   static bool Owns(const void* block) {
-    return reinterpret_cast<uintptr_t>(block) - base_.load(std::memory_order_relaxed) < kBytes;
+    return reinterpret_cast<uintptr_t>(block) - first_segment_.load(std::memory_order_relaxed) <
+               kFirstSegmentBytes ||
+           (has_more_segments_.load(std::memory_order_relaxed) && OwnsSlowly(block));
   }
 
+  // For what operator new has marked; see generation.h. A parent prepares, so that its child need
+  // map nothing at first. The child then begins, and frees its parent's when it is done with it.
+  static bool PrepareNextGeneration();
+  static void BeginGeneration();
+  static void FreeLastGeneration();
+
+  static constexpr size_t kFirstSegmentBytes = 2 * kMiB;
+
  private:
-  // Enough for the slots of 8 TiB of far memory. Only what is used takes RAM.
-  static constexpr size_t kBytes = 512 * kMiB;
-  static constexpr uintptr_t kUnmapped = uintptr_t{1} << 63;
+  static bool OwnsSlowly(const void* block);
 
-  static uintptr_t Base();
-
-  static inline constinit std::atomic<uintptr_t> base_ = kUnmapped;
+  static inline constinit std::atomic<uintptr_t> first_segment_ = uintptr_t{1} << 63;
+  static inline constinit std::atomic<bool> has_more_segments_ = false;
 };
+
+[[noreturn]] void DieForLackOfRoom();
 
 }  // namespace farmem

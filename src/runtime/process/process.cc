@@ -8,8 +8,13 @@
 #include <cstdlib>
 
 #include "base/parse.h"
+#include "base/proc.h"
 #include "runtime/process/call_site.h"
+#include "runtime/process/heap.h"
+#include "runtime/process/large_blocks.h"
+#include "runtime/process/libc.h"
 #include "runtime/process/near.h"
+#include "runtime/process/unpaged.h"
 #include "runtime/tape_deck.h"
 #include "transport/url.h"
 
@@ -28,7 +33,7 @@ void DiscountOurThreads() {
 }
 
 void OnThreadStart() {
-  stay_near = true;
+  stay_near = is_runtime_thread = true;
   // The program's locale is in far memory. This one is static.
   uselocale(newlocale(LC_ALL_MASK, "C", nullptr));
 }
@@ -150,22 +155,50 @@ void Process::Load() {
   }
   With([](Process& process) {
     if (!process.options_) process.Configure();
+    large_blocks::NoteLimits();
     DiscountOurThreads();
   });
 }
 
 void Process::Unload() {
-  if (!has_last_words || stay_near) return;
+  if (stay_near || !(IsPaging() || (may_use_files_ && (has_last_words || unpaged::IsLikely()))))
+    return;
   With([](Process& process) {
-    // The child of a vfork shares our memory.
-    if (process.owner_ != getpid()) return;
-    process.owner_ = 0;
-    process.EndTape();
-    if (process.deck_ != nullptr && !IsPaging()) process.deck_->WarnIfRunMadeNoTape();
-    process.ReportSites();
-    Stats::Buffer buffer;
-    process.stats_->Append(process.stats_->Line(*process.pager_, IsPaging(), buffer));
+    if (process.IsOwnProcess() && !std::exchange(process.has_ended_, true)) process.SayLastWords();
   });
+}
+
+void Process::SayLastWords() {
+  EndTape();
+  if (deck_ != nullptr && !IsPaging()) deck_->WarnIfRunMadeNoTape();
+  if (may_use_files_) ReportSites();
+  const auto report = [&](int stats_file) {
+    Stats::Buffer buffer;
+    return !stats_->has_file() ||
+           stats_->Append(stats_->Line(*pager_, IsPaging(), buffer), stats_file);
+  };
+  if (may_use_files_ && unpaged::IsWatched() && !warned_of_ram_) {
+    const size_t bytes = UnmanagedBytes(*pager_, IsPaging());
+    if (bytes > kMinLocalBytes) unpaged::Check(bytes, LocalPages() * kPageSize);
+  }
+  if (!IsPaging()) {
+    report(reserved_.Checked()[Handles::kStats]);
+  } else if (stats_->has_file() && !(may_use_files_ && stats_->IsReachable() && report(-1))) {
+    // The reclaimer may be waiting for the store, so this is the last resort.
+    threads_->Run([&](const Mover&, Store&) { report(threads_->handles()[Handles::kStats]); });
+  }
+}
+
+// On the monitor's thread.
+bool Process::Tick(bool idle) {
+  static constinit size_t last_bytes = 0;
+  if (!IsPaging() || !heap::Decay(idle)) return true;
+  if (!unpaged::IsWatched()) return false;
+  // One look may fall between a change and the ledger's note of it.
+  const size_t bytes = UnmanagedBytes(UnguardedPager(), true);
+  const size_t before = std::exchange(last_bytes, bytes);
+  unpaged::Check(std::min(before, bytes), *instance_->options_->local_bytes);
+  return bytes > before + kMiB;
 }
 
 size_t Process::LocalPages() {
@@ -185,12 +218,39 @@ bool Process::WouldPage(size_t more_pages) {
 }
 
 void Process::StartIfDue() {
-  if (!IsPaging() && WouldPage(0)) Start();
+  if (IsPaging() || birth_ != nullptr || (warned_of_ram_ && !stays_in_ram_.ok()) || !WouldPage(0))
+    return;
+  Start();
+  if (IsPaging() || std::exchange(warned_of_ram_, true)) return;
+  Log(LogLevel::kWarn, "%s stays in RAM, above its budget: %.*s", program_invocation_short_name,
+      static_cast<int>(stays_in_ram_.message().size()), stays_in_ram_.message().data());
+}
+
+void Process::StayInRam(const absl::Status& cause) {
+  // A status that came from one of the runtime's threads would not outlive a fork.
+  stays_in_ram_ = {cause.code(), cause.message()};
+  deck_ = nullptr;
+  if (remote_ != nullptr) remote_->Disconnect();
 }
 
 void Process::Start() {
-  if (IsPaging() || !options_) return;
-  if (const absl::Status started = StartThreads({}); !started.ok()) Die(started);
+  if (IsPaging() || !options_ || !stays_in_ram_.ok()) return;
+  if (!confinement_.ok()) return StayInRam(confinement_);
+  gate::BlockSignals();
+  libc::BindDirectly();
+  const Handles handles = reserved_.Checked();
+  UseProcDirectory(handles[Handles::kProc]);
+  space_->CheckNotesWithKernel();
+  UseProcDirectory(-1);
+  const absl::Status started = StartThreads(
+      [handles]() -> absl::StatusOr<Handles> {
+        Handles kept = handles;
+        FARMEM_RETURN_IF_ERROR(LeaveProgramsDescriptors(kept));
+        return kept;
+      },
+      std::nullopt);
+  if (!started.ok()) return StayInRam(started);
+  reserved_.Close();
   Log(LogLevel::kInfo, "process %d pages to %s, with %zu MiB of local memory", getpid(),
       HideSecrets(store_.url).c_str(), *options_->local_bytes / kMiB);
   paging_ = true;
@@ -199,44 +259,68 @@ void Process::Start() {
   if (sites_ != nullptr) sites_->StartPaging(*pager_, LocalPages() * kPageSize);
 }
 
-absl::Status Process::StartThreads(const Inheritance& inherited) {
+absl::Status Process::StartThreads(std::function<absl::StatusOr<Handles>()> open_table,
+                                   std::optional<std::string> ticket) {
+  const size_t local_pages = LocalPages();
+  const FreedAfterFork freed;
   absl::StatusOr<std::unique_ptr<Threads>> threads =
       Threads::Start(*pager_, {.store = store_,
                                .prefetch = options_->prefetch,
-                               .local_pages = LocalPages(),
+                               .local_pages = local_pages,
                                .stats = &*stats_,
                                .deck = deck_,
-                               .inherited = inherited.descriptor.get(),
-                               .ticket = inherited.ticket,
-                               .on_start = OnThreadStart});
+                               .open_table = std::move(open_table),
+                               .ticket = std::move(ticket),
+                               .on_start = OnThreadStart,
+                               .on_tick = Tick});
   if (!threads.ok()) return threads.status();
   threads_ = threads->release();
   remote_ = new Remote(*pager_, *threads_);
-  uncounted_threads = static_cast<unsigned>(threads_->handles().size());
+  uncounted_threads = static_cast<unsigned>(pager_->runtime_threads.size());
   DiscountOurThreads();
   return absl::OkStatus();
 }
 
-void Process::RestartInChild(absl::StatusOr<Inheritance> inherited) {
-  owner_ = getpid();
-  if (options_) stats_->Restart();
-  if (IsPaging()) {
-    deck_ = nullptr;
-    naming_ = has_sites_.load();
-    const Pager& parents = *std::exchange(pager_, new Pager(ledger_));
-    pager_->lends_pages = parents.lends_pages;
-    pager_->hides_pins = parents.hides_pins;
-    space_ = new AddressSpace(*pager_);
-  }
-  space_->DropWhatWasNotInherited(IsPaging());
-  if (!IsPaging()) return;
+void Process::Stop(const absl::Status& cause) {
+  EndTape();
+  space_->StopPaging([&] {
+    paging_ = false;
+    if (unsigned* const count = thread_count)
+      std::atomic_ref(*count) += static_cast<unsigned>(pager_->runtime_threads.size());
+    delete std::exchange(threads_, nullptr);
+  });
+  StayInRam(cause);
+}
 
-  absl::Status status = inherited.ok() ? StartThreads(*inherited) : inherited.status();
-  if (status.ok()) status = space_->TakeOver(*threads_);
-  if (sites_ != nullptr) sites_->StartPaging(*pager_, LocalPages() * kPageSize);
-  if (!status.ok()) {
-    Die({status.code(),
-         "a forked child cannot reach its far memory: " + std::string(status.message())});
+void Process::Reserve(ReservedHandles::Loss loss) {
+  if (IsPaging() || !options_ || !stays_in_ram_.ok() || !confinement_.ok() || !IsOwnProcess())
+    return;
+  LocalPages();  // It reads /proc and /sys.
+  reserved_.Reserve(loss, store_, *stats_);
+}
+
+void Process::Confine(const FilterEffect& effect, bool all_threads) {
+  if (effect.stops_paging == nullptr && effect.allows_files) return;
+  heap::PauseDecay();
+  const bool is_own = With([effect, all_threads](Process& it) {
+    if (!it.options_ || (may_use_files_ && !it.IsOwnProcess())) return false;
+    it.LocalPages();
+    if (effect.stops_paging != nullptr && it.confinement_.ok()) {
+      it.confinement_ = absl::PermissionDeniedError(
+          std::string("its seccomp filter forbids ") + effect.stops_paging +
+          "; have the filter allow what farmem's seccomp.json does");
+    }
+    // The runtime's own threads are under a filter only if they are asked to be.
+    if (IsPaging() && effect.stops_paging != nullptr && (all_threads || !effect.allows_entering))
+      it.Stop(it.confinement_);
+    return true;
+  });
+  heap::ResumeDecay();
+  if (!is_own) return;
+  if (!effect.allows_entering) gate::NeverBlockSignals();
+  if (!effect.allows_files) {
+    may_use_files_ = false;
+    LimitLogCalls(effect.allows_writing);
   }
 }
 

@@ -5,9 +5,11 @@
 #include "base/options.h"
 #include "runtime/address_space.h"
 #include "runtime/process/gate.h"
+#include "runtime/process/reserved.h"
 #include "runtime/remote.h"
 #include "runtime/sites.h"
 #include "runtime/threads.h"
+#include "uffd/seccomp.h"
 
 namespace farmem {
 
@@ -16,12 +18,16 @@ class Process {
   // Calls `function(process)` inside the gate, then starts paging if it is due. The function must
   // hold its arguments by value.
   template <typename Function>
-  static auto With(const Function& function) {
-    gate::Enter();
+  static auto With(const Function& function, gate::Caller caller = gate::Caller::kAny) {
+    gate::Enter(caller);
     struct Leaver {
       ~Leaver() { gate::Leave(); }
     } leaver;
     return Inside(function);
+  }
+  template <typename Function>
+  static auto ForHeap(const Function& function) {
+    return With(function, gate::Caller::kInMalloc);
   }
   // The same, for a caller that has entered the gate.
   template <typename Function>
@@ -31,6 +37,7 @@ class Process {
         Process& process;
         ~Starter() { process.StartIfDue(); }
       } starter{Get()};
+      starter.process.space_->CatchUp();
       return function(starter.process);
     });
   }
@@ -62,25 +69,40 @@ class Process {
 
   AddressSpace& space() { return *space_; }
   Pager& pager() { return *pager_; }
-  // Only while paging.
+  // Only once it has paged.
   Remote& remote() { return *remote_; }
   // Null without a plan or a profile.
   Sites* sites() const { return sites_; }
-  std::span<const pthread_t> threads() const { return threads_->handles(); }
+  ReservedHandles& reserved() { return reserved_; }
 
   size_t LocalPages();
   // Whether that many more pages would make the process outgrow its budget.
   bool WouldPage(size_t more_pages);
-  // Ends the process with a message if it cannot.
+  // If it cannot, the process stays in RAM, and says why once it has outgrown its budget.
   void Start();
+  // Brings every page back and ends the threads, for good. The heap's decay must be paused.
+  void Stop(const absl::Status& cause);
+
+  // The child of a vfork shares our memory, but not our descriptors or rights.
+  bool IsOwnProcess() const { return owner_ == getpid(); }
+  // For a process that is about to give something up.
+  void Reserve(ReservedHandles::Loss loss);
+  // For one that is about to install a seccomp filter. Not in the gate.
+  static void Confine(const FilterEffect& effect, bool all_threads);
+
   // The part of a run that is to be recorded.
   void BeginTape();
   void EndTape();
 
-  // `inherited` is the child's share of the store, or why it has none.
-  void RestartInChild(absl::StatusOr<Inheritance> inherited);
+  // The steps of a fork. Fork is only for a process that is paging, and the heap's decay must be
+  // paused for the first.
+  void StopIfChildCannotBeServed();
+  long Fork(long (*call)());
+  void FinishChild();
 
  private:
+  struct Birth;
+
   Process();
   static Process& Get();
   void Configure();
@@ -88,12 +110,21 @@ class Process {
   static void ForgetSites(PageRange range);
   void ReportSites() const;
   void StartIfDue();
-  absl::Status StartThreads(const Inheritance& inherited);
+  absl::Status StartThreads(std::function<absl::StatusOr<Handles>()> open_table,
+                            std::optional<std::string> ticket);
+  void StayInRam(const absl::Status& cause);
+  static bool Tick(bool idle);
+  void SayLastWords();
+  void RenewPager();
+  void BeginChild(std::optional<Mailbox::Address> mailbox);
+  void CopyFromParent();
 
   static inline constinit Process* instance_ = nullptr;
   static inline constinit std::atomic<bool> has_sites_ = false;
   static inline constinit std::atomic<bool> paging_ = false;
   static inline constinit std::atomic<bool> naming_ = false;
+  // False under a seccomp filter that forbids it to the program's threads.
+  static inline constinit std::atomic<bool> may_use_files_ = true;
 
   Ledger ledger_;
   // A child abandons these, with the locks and descriptors in them, and makes new ones.
@@ -109,7 +140,14 @@ class Process {
   std::optional<Options> options_;
   StoreConfig store_;
   std::optional<Stats> stats_;
-  pid_t owner_ = 0;  // Of the last stats line, and of the tape.
+  pid_t owner_ = 0;
+  bool has_ended_ = false;
+
+  ReservedHandles reserved_;
+  Birth* birth_ = nullptr;
+  absl::Status confinement_;  // Why no thread of the program's may start paging.
+  absl::Status stays_in_ram_;
+  bool warned_of_ram_ = false;
 };
 
 }  // namespace farmem

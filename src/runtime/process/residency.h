@@ -24,9 +24,8 @@ inline void BringBack(PageRange range) {
 inline void Populate(PageRange range) {
   while (!range.empty()) {
     const auto [part, writable] = Process::With([range](Process& it) {
-      const RegionMap::Piece piece = it.pager().ledger.regions.First(range);
-      return std::pair(piece.range,
-                       piece.traits != nullptr && (piece.traits->protection & PROT_WRITE) != 0);
+      const RegionMap::Piece piece = it.space().First(range);
+      return std::pair(piece.range, piece.traits && (piece.traits->protection & PROT_WRITE) != 0);
     });
     if (writable) raw::Advise(part, MADV_POPULATE_WRITE);
     range.first = part.end;

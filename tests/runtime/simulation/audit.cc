@@ -1,7 +1,6 @@
 // Holds the ledger against itself, the model and the kernel.
-#include <fstream>
-
 #include "simulation.h"
+#include "uffd/mappings.h"
 
 namespace farmem::simulation {
 namespace {
@@ -16,18 +15,12 @@ void ExpectNone(const Chunk& chunk, const PageSet& pages, const char* what) {
 
 }  // namespace
 
-std::vector<Simulation::Mapping> Simulation::KernelMappings() {
-  std::vector<Mapping> mappings;
-  std::ifstream maps("/proc/self/maps");
-  for (std::string line; std::getline(maps, line);) {
-    char* dash = nullptr;
-    const PageNo first(strtoull(line.c_str(), &dash, 16) / kPageSize);
-    if (first >= kArena.end) break;
-    if (first < kArena.first) continue;
-    mappings.push_back({{first, PageNo(strtoull(dash + 1, nullptr, 16) / kPageSize)},
-                        line.find("farmem lost page") != std::string::npos});
-  }
-  return mappings;
+PageRange Simulation::KernelMappingAt(PageNo page) {
+  PageRange found;
+  ForEachKernelMapping(Detail::kRanges, [&](const KernelMapping& mapping) {
+    if (mapping.range.Contains(page)) found = mapping.range;
+  });
+  return found;
 }
 
 uint64_t Simulation::KernelEntry(PageNo page) const {
@@ -40,26 +33,24 @@ uint64_t Simulation::KernelEntry(PageNo page) const {
 
 // A page that is lost at any other time is never noted, so an access to it never finishes.
 void Simulation::NoteLostPages() {
-  for (const Mapping& mapping : KernelMappings()) {
-    const PageNo page = mapping.range.first;
-    if (!mapping.lost || model_[page].lost) continue;
-    // A chunk that travels whole fails whole.
-    const Chunk& chunk = ledger_.table.Use(page);
-    bool failed = false;
-    chunk.stored.ForEach([&](size_t i) {
-      failed |= store_.HasFailedToRead(static_cast<size_t>(chunk.entries[i].slot));
+  ledger_.table.ForEach(kArena, [&](const Chunk& chunk, const PageSet&) {
+    chunk.lost.ForEach([&](size_t index) {
+      const PageNo page = chunk.first + index;
+      if (std::exchange(model_[page].lost, true)) return;
+      // A chunk that travels whole fails whole.
+      bool failed = false;
+      chunk.stored.ForEach([&](size_t i) {
+        failed |= store_.HasFailedToRead(static_cast<size_t>(chunk.entries[i].slot));
+      });
+      if (!failed) Fail("page %zu was lost, though no read failed", Model::IndexOf(page));
+      Trace("lost", PageRange::Of(page, 1));
+      ++tally_.lost_pages;
     });
-    if (!failed) Fail("page %zu was lost, though no read failed", Model::IndexOf(page));
-    Trace("lost", mapping.range);
-    model_[page].lost = true;
-    ++tally_.lost_pages;
-  }
+  });
 }
 
 void Simulation::Audit() {
-  for (const Mapping& mapping : KernelMappings()) {
-    Expect(!mapping.lost || model_[mapping.range.first].lost, "a page was lost without cause");
-  }
+  space_->CatchUp();
   Totals totals;
   size_t listed = 0;
   std::vector<bool> used_slots(FakeStore::kSlabs * kSlabPages);
@@ -99,10 +90,11 @@ void Simulation::AuditChunk(const Chunk& chunk, std::vector<bool>& used_slots, T
   Expect(raw::Syscall(SYS_pread64, pagemap_.get(), entries.data(), sizeof entries,
                       chunk.first.number() * sizeof(uint64_t)) == sizeof entries,
          "cannot read /proc/self/pagemap");
-  PageSet present, write_protected, paged, held;
+  PageSet present, lost, write_protected, paged, held;
   for (size_t i = 0; i < kChunkPages; ++i) {
     Page& page = model_[chunk.first + i];
-    // In a child, a lost page can carry a mark of write-protection, which looks like swap.
+    // A lost page's mark looks like swap, and a fault that was already raised may yet replace it.
+    if (page.lost) lost.Add(i);
     if ((entries[i] & kPresent) != 0 && !page.lost) present.Add(i);
     if ((entries[i] & kWriteProtected) != 0) write_protected.Add(i);
     if (page.paged) paged.Add(i);
@@ -112,7 +104,9 @@ void Simulation::AuditChunk(const Chunk& chunk, std::vector<bool>& used_slots, T
   ExpectNone(chunk, (chunk.resident | chunk.stored | chunk.busy | chunk.staged) - paged,
              "is in the ledger, but is not paged");
   ExpectNone(chunk, (present & paged) - chunk.resident, "is in RAM, and the ledger does not know");
-  ExpectNone(chunk, chunk.resident - chunk.busy - present, "should be in RAM");
+  ExpectNone(chunk, chunk.resident - chunk.busy - chunk.removed - lost - present,
+             "should be in RAM");
+  ExpectNone(chunk, chunk.removed - chunk.resident, "counts as removed, but is not resident");
   ExpectNone(chunk, held - present, "left while pinned or locked");
   ExpectNone(chunk, chunk.clean - chunk.busy - (write_protected & chunk.stored),
              "counts as clean, but is writable or has no copy");

@@ -203,7 +203,6 @@ size_t FakeStore::Reap(Lane lane, std::span<Completion> completions) {
     const auto same_load = [&](const Flight& it) { return it.transfer.tag == completion.tag; };
     if (failing_.contains({lane, completion.tag}) && std::ranges::none_of(flights, same_load)) {
       failing_.erase({lane, completion.tag});
-      load_failed_ = true;
     }
   }
   return count;

@@ -52,8 +52,6 @@ class FakeStore final : public Store {
   bool HasFailedToRead(size_t place) const { return failed_reads_.contains(place); }
   // Whether a failed read belongs to a load that is still in flight.
   bool is_failing() const { return !failing_.empty(); }
-  // Whether such a load has ended since the last call.
-  bool TakeFailure() { return std::exchange(load_failed_, false); }
 
   Weather weather;
 
@@ -90,7 +88,6 @@ class FakeStore final : public Store {
   std::vector<int16_t> users_;  // For each page, how many reads are in flight, or kWriting.
   std::set<size_t> failed_reads_;
   std::set<std::pair<Lane, uint64_t>> failing_;  // By tag.
-  bool load_failed_ = false;
   bool refused_ = false;
 };
 

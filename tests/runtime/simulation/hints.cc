@@ -61,7 +61,7 @@ void Simulation::UseLines(PageNo page) {
     ++tally_.patches;
     return true;
   };
-  if (model_[page].lost) return;
+  if (model_[page].lost || model_[page].may_be_zeros) return;
   if (chance_.OneIn(2) && poke(content.poke_at, 0))
     poke(static_cast<uint16_t>(chance_.Below(kPageSize)), 0x55);
 
@@ -89,10 +89,13 @@ void Simulation::Gather() {
     for (size_t i = 0; i < run.count; ++i, column.Skip(1)) {
       if (!run.done) continue;
       const PageNo page(column.first / kPageSize);
+      const std::byte* const field = std::exchange(next, next + bytes);
+      if (std::ranges::any_of(model_[PageRange::Of(page, 2).Intersect(kArena)],
+                              &Page::may_be_zeros))
+        continue;
       model_.Render(model_[page].content, expected.data());
       if (page + 1 < kArena.end) model_.Render(model_[page + 1].content, &expected[kPageSize]);
-      Expect(std::memcmp(std::exchange(next, next + bytes), &expected[column.first % kPageSize],
-                         bytes) == 0,
+      Expect(std::memcmp(field, &expected[column.first % kPageSize], bytes) == 0,
              "a gather has the wrong bytes");
       ++tally_.gathered;
     }

@@ -32,7 +32,13 @@ struct Page {
   bool dont_fork = false;
   bool wipe_on_fork = false;
   bool lost = false;
-  bool held = false;  // Was seen in RAM while pinned or locked, so it must stay.
+  bool held = false;          // Was seen in RAM while pinned or locked, so it must stay.
+  bool may_be_zeros = false;  // Has been freed lazily, and not written since.
+
+  void Clear() {
+    content = {};
+    held = may_be_zeros = false;
+  }
 };
 
 class Model {

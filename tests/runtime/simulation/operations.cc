@@ -25,8 +25,12 @@ void Simulation::Operate() {
   ++operation_number;
   ++tally_.operations;
   const size_t roll = chance_.Below(200);
-  if (roll < 96) {
+  // As on every entry to the runtime.
+  if (roll >= 96) space_->CatchUp();
+  if (roll < 80) {
     StartAccesses();
+  } else if (roll < 96) {
+    if (workers_ != nullptr) CallInline();
   } else if (roll < 106) {
     const PageRange range = PickRange();
     Map(range, chance_.Among({kReadWrite, kReadWrite, kReadWrite, PROT_READ, PROT_NONE}));
@@ -120,15 +124,17 @@ void Simulation::Unmap(PageRange range) {
   std::ranges::fill(model_[range], Page());
 }
 
-void Simulation::Remap() {
-  // A page that was lost while the call waited would split the mapping.
+// A page that was lost while a call waited would split its mapping. Returns what to restore.
+size_t Simulation::StopFailing() {
   const size_t read_failure = std::exchange(store_.weather.read_failure, 0);
-  StepUntil([&] { return !store_.is_failing(); }, "a load never ends");
+  StepUntil([&] { return !store_.is_failing() && pager_->to_poison.empty(); }, "a load never ends");
+  return read_failure;
+}
+
+void Simulation::Remap() {
+  const size_t read_failure = StopFailing();
   PageRange old = PickMapped();
-  PageRange whole;
-  for (const Mapping& mapping : KernelMappings()) {
-    if (mapping.range.Contains(old.first)) whole = mapping.range;
-  }
+  const PageRange whole = KernelMappingAt(old.first);
   old = old.Intersect(whole);
 
   size_t pages = chance_.OneIn(2) ? old.pages() : 1 + chance_.Below(2 * old.pages() + 1);
@@ -150,24 +156,26 @@ void Simulation::Remap() {
     Expect(space_->Remap(old.pointer(), old.bytes(), now.bytes(), flags, to.pointer()) ==
                raw::Word(to.pointer()),
            "mremap failed");
-    std::vector<Page> moved(model_[old].begin(), model_[old].end());
-    Page fresh = moved.back();
-    fresh.content = {};
-    fresh.pins = 0;
-    fresh.held = false;
-    moved.resize(pages, fresh);
-    for (Page& page : model_[old]) {
-      if ((flags & MREMAP_DONTUNMAP) == 0) page = {};
-      page.content = {};
-      page.held = false;
-    }
-    for (Page& page : moved) {
-      if (flags != 0) page.pins = 0;
-      page.held &= flags == 0;
-    }
-    std::ranges::copy(moved, model_[now].begin());
+    MoveInModel(old, now, flags);
   }
   store_.weather.read_failure = read_failure;
+}
+
+void Simulation::MoveInModel(PageRange old, PageRange now, int flags) {
+  std::vector<Page> moved(model_[old].begin(), model_[old].end());
+  Page fresh = moved.back();
+  fresh.Clear();
+  fresh.pins = 0;
+  moved.resize(now.pages(), fresh);
+  for (Page& page : model_[old]) {
+    if ((flags & MREMAP_DONTUNMAP) == 0) page = {};
+    page.Clear();
+  }
+  for (Page& page : moved) {
+    if (flags != 0) page.pins = 0;
+    page.held &= flags == 0;
+  }
+  std::ranges::copy(moved, model_[now].begin());
 }
 
 void Simulation::Protect() {
@@ -182,16 +190,20 @@ void Simulation::Protect() {
 }
 
 void Simulation::Discard() {
-  const PageRange range = PickMapped();
+  const size_t read_failure = StopFailing();
+  // A lost page is usable again afterwards.
+  const PageRange range = model_.While(
+      PickRange(), [](const Page& it) { return it.mapped && !(it.lost && it.locked); });
   const int advice = std::ranges::any_of(model_[range], &Page::locked)
                          ? abi::kMadviseDontNeedLocked
                          : chance_.Among({MADV_DONTNEED, MADV_FREE});
   Trace("discard", range, advice);
   Expect(space_->Advise(range.pointer(), range.bytes(), advice) == 0, "madvise failed");
   for (Page& page : model_[range]) {
-    page.content = {};
-    page.held = false;
+    page.Clear();
+    page.lost = false;
   }
+  store_.weather.read_failure = read_failure;
 }
 
 void Simulation::AdviseFork() {
@@ -248,39 +260,35 @@ void Simulation::Release() {
   }
 }
 
-// The steps of process/fork.cc. The child waits for its turn, while the parent goes on.
+// The steps of Process::Fork. The child waits for its turn, while the parent goes on.
 void Simulation::Fork() {
   if (children_.size() == kMostChildren || generation_ == kMostGenerations) return;
   Trace("fork", kArena);
   ++tally_.forks;
-  const auto dawdle = [&] {
-    for (size_t steps = chance_.Among<size_t>({0, 10, 100}); steps > 0; --steps) Step();
-  };
   Child child{};
   space_->HoldForFork();
-  dawdle();
-  const absl::Status shared = space_->ShareForFork([&](Inheritance share) {
-    child.ticket = std::move(share.ticket);
+  Dawdle();
+  space_->ShareForFork([&](absl::StatusOr<Inheritance> share) {
+    child.ticket = std::move(share.value().ticket);
     ledger_.table.ForEach(kArena, [&](const Chunk& chunk, const PageSet&) {
       chunk.stored.ForEach(
           [&](size_t i) { store_.NoteInherited(static_cast<size_t>(chunk.entries[i].slot)); });
     });
-    return absl::OkStatus();
   });
-  dawdle();
+  Dawdle();
   std::array<int, 2> ends{};
-  Expect(shared.ok() && pipe(ends.data()) == 0, "cannot prepare a fork");
-  child.pid = fork();
+  Expect(pipe(ends.data()) == 0, "cannot prepare a fork");
+  child.pid = static_cast<pid_t>(space_->Fork(fork));
   Expect(child.pid >= 0, "fork failed");
   child.go = Fd(ends[child.pid == 0 ? 0 : 1]);
   close(ends[child.pid == 0 ? 1 : 0]);
   if (child.pid == 0) LiveAsChild(child);
-  dawdle();
+  Dawdle();
   space_->ResumeAfterFork();
   children_.push_back(std::move(child));
 }
 
-// The steps of Process::RestartInChild.
+// The steps of Process::BeginChild and FinishChild.
 void Simulation::LiveAsChild(const Child& self) {
   prctl(PR_SET_PDEATHSIG, SIGKILL);
   children_.clear();
@@ -299,10 +307,11 @@ void Simulation::LiveAsChild(const Child& self) {
   space_ = new AddressSpace(*pager_);
   space_->DropWhatWasNotInherited(true);
   store_.Inherit(self.ticket);
-  workers_ = new Workers(*pager_, store_, chance_, setup_);
-  if (const absl::Status status = space_->TakeOver(*this); !status.ok()) {
-    Fail("the child cannot take over: %s", status.ToString().c_str());
-  }
+  CollapseHugePages();
+  Userfault userfault = Userfault::Open().value();
+  Expect(space_->RegisterInherited(userfault) == 0, "the child cannot register its memory");
+  workers_ = new Workers(*pager_, store_, chance_, setup_, std::move(userfault));
+  space_->TakeOver(*this);
   Live(chance_.Below(60));
   _exit(0);
 }

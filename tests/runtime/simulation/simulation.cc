@@ -12,6 +12,10 @@ constexpr size_t kMostSteps = 2'000'000;
 constexpr size_t kMostTurnsForAccess = 50'000;
 constexpr size_t kOperationsForAudit = 8;
 
+constexpr Duration kStepTime = std::chrono::microseconds(100);
+
+Clock::time_point simulated_time;
+
 }  // namespace
 
 Simulation::Simulation(uint64_t seed, bool trace, Tally& tally)
@@ -21,6 +25,7 @@ Simulation::Simulation(uint64_t seed, bool trace, Tally& tally)
       setup_{seed % 3 == 0 ? Mover::Path::kCopyOnly : Mover::Path::kBest,
              chance_.Among<size_t>({8, 8, 9, 12}) * kChunkPages,
              chance_.Among({"auto", "auto", "auto", "auto", "trend", "stride"}), seed % 4 == 2} {
+  Pager::now = [] { return simulated_time; };
   if (chance_.OneIn(3)) worst_weather_.read_failure = chance_.Among<size_t>({10, 100});
   if (chance_.OneIn(3)) worst_weather_.write_failure = chance_.Among<size_t>({1, 5, 50});
   if (chance_.OneIn(4)) worst_weather_.slabs = chance_.Below(3);
@@ -65,11 +70,19 @@ void Simulation::Shuffle() {
   store_.weather.delay = chance_.Among<size_t>({1, 1, 3, 12});
 }
 
-void Simulation::Run(Errand errand) {
-  // As khugepaged may at any time. The errand may be about to register memory after a fork or move.
+// As khugepaged may at any time.
+void Simulation::CollapseHugePages() {
   ledger_.table.ForEach(kArena, [](const Chunk& chunk, const PageSet&) {
     if (!chunk.far().empty()) raw::Advise(chunk.range(), abi::kMadviseCollapse);
   });
+}
+
+void Simulation::Dawdle() {
+  for (size_t steps = chance_.Among<size_t>({0, 10, 100}); steps > 0; --steps) Step();
+}
+
+void Simulation::Run(Errand errand) {
+  CollapseHugePages();
   errand(workers_->mover(), store_);
   pager_->bell(Role::kReclaimer).Ring();
 }
@@ -88,6 +101,7 @@ void Simulation::StepUntil(absl::FunctionRef<bool()> done, const char* otherwise
 
 void Simulation::Step() {
   ++tally_.steps;
+  simulated_time += kStepTime;
   const size_t turn = chance_.Below(6);
   if (turn > 3 || workers_ == nullptr) return StepThread(threads_[chance_.Below(threads_.size())]);
   if (turn == 3) return store_.Tick();
@@ -108,7 +122,7 @@ void Simulation::Step() {
   Expect(ledger_.main().budget.limit() == ledger_.main().budget.pages() || may_overdraw_ ||
              store_.has_refused_pages(),
          "the budget was overdrawn, though pages could have left");
-  if (store_.TakeFailure()) NoteLostPages();
+  if (turn == 1 && Pager::has_lost_pages.exchange(false)) NoteLostPages();
 }
 
 void Simulation::Begin(Thread& thread, PageRange range, int64_t stride, size_t count, Touch job) {
@@ -170,6 +184,9 @@ void Simulation::Access(PageNo page, Touch touch) {
   ++tally_.accesses;
   Content& content = model_[page].content;
   std::array<std::byte, kPageSize> expected;
+  const auto is_zero = [](std::byte it) { return it == std::byte{0}; };
+  if (model_[page].may_be_zeros && std::all_of(page.pointer(), (page + 1).pointer(), is_zero))
+    content = {};
   model_.Render(content, expected.data());
   if (std::memcmp(page.pointer(), expected.data(), kPageSize) != 0) {
     const auto [wanted, found] = std::mismatch(expected.begin(), expected.end(), page.pointer());
@@ -177,6 +194,7 @@ void Simulation::Access(PageNo page, Touch touch) {
          Model::IndexOf(page), static_cast<unsigned>(*found), static_cast<unsigned>(*wanted));
   }
   if (touch == Touch::kRead) return;
+  model_[page].may_be_zeros = false;
   if (touch == Touch::kPoke) {
     content.poke_at = static_cast<uint16_t>(chance_.Below(kPageSize));
     content.poke = chance_.Among<uint8_t>({0, 1, 0x80});
@@ -192,6 +210,7 @@ void Simulation::FinishAccesses() {
 
 void Simulation::ReadEverything() {
   FinishAccesses();
+  space_->CatchUp();
   for (PageRange rest = kArena; !rest.empty();) {
     const PageRange hidden =
         model_.While(rest, [](const Page& it) { return it.mapped && it.protection == PROT_NONE; });

@@ -12,7 +12,7 @@ namespace farmem::simulation {
 
 // What has been simulated. It lies in memory that forked children share.
 struct Tally {
-  uint64_t operations, steps, accesses, forks, lost_pages, patches, gathered;
+  uint64_t operations, steps, accesses, forks, lost_pages, patches, gathered, inline_calls;
   uint64_t fetched, prefetched, evicted, written, huge_moves;
 };
 
@@ -40,14 +40,13 @@ class Simulation final : private Crew {
     Fd go;
     std::string ticket;
   };
-  struct Mapping {
-    PageRange range;
-    bool lost;
-  };
 
   // simulation.cc: the schedule, and the program's accesses.
   void Run(Errand errand) override;
+  Queue& idle_queue() override { return workers_->write_back(); }
   void AwaitProgress() override;
+  void CollapseHugePages();
+  void Dawdle();
   void Step();
   void StepUntil(absl::FunctionRef<bool()> done, const char* otherwise);
   void Shuffle();
@@ -67,7 +66,9 @@ class Simulation final : private Crew {
   void StartAccesses();
   void Map(PageRange range, int protection);
   void Unmap(PageRange range);
+  size_t StopFailing();
   void Remap();
+  void MoveInModel(PageRange old, PageRange now, int flags);
   void Protect();
   void Discard();
   void AdviseFork();
@@ -77,6 +78,16 @@ class Simulation final : private Crew {
   [[noreturn]] void LiveAsChild(const Child& self);
   void RunChild();
 
+  // inline_calls.cc: what it does behind the runtime's back.
+  void CallInline();
+  template <typename... Arguments>
+  long Inline(long number, PageRange range, Arguments... arguments);
+  void DiscardInline(PageRange range);
+  void FreeInline(PageRange range);
+  void ReplaceInline(PageRange range);
+  void MoveInline(PageRange old);
+  void ProtectInline(PageRange range);
+
   // hints.cc: what it does through the API.
   void UseTheApi();
   void ChangeSections();
@@ -84,7 +95,7 @@ class Simulation final : private Crew {
   void Gather();
 
   // audit.cc: the invariants.
-  static std::vector<Mapping> KernelMappings();
+  static PageRange KernelMappingAt(PageNo page);
   uint64_t KernelEntry(PageNo page) const;
   void NoteLostPages();
   void Audit();

@@ -60,6 +60,7 @@ TEST_CASE("paged memory behaves as plain memory under any schedule") {
          tally.evicted, tally.written, tally.fetched, tally.prefetched, tally.lost_pages);
   if (seeds < kDefaultSeeds) return;
   CHECK(tally.forks > 0);
+  CHECK(tally.inline_calls > 0);
   CHECK(tally.patches > 0);
   CHECK(tally.gathered > 0);
   CHECK(tally.written > 0);

@@ -8,6 +8,7 @@
 #include "runtime/fault_handler.h"
 #include "runtime/prefetcher.h"
 #include "runtime/reclaimer.h"
+#include "uffd/reader.h"
 #include "wild_tape.h"
 
 namespace farmem::simulation {
@@ -21,10 +22,11 @@ class Workers {
     bool with_tape;
   };
 
-  Workers(Pager& pager, Store& store, Chance& chance, const Setup& setup)
+  Workers(Pager& pager, Store& store, Chance& chance, const Setup& setup,
+          Userfault userfault = Userfault::Open().value())
       : pager_(pager),
         chance_(chance),
-        mover_(Mover::Open(setup.path).value()),
+        mover_(Mover::Open(std::move(userfault), setup.path).value()),
         policy_(PolicyFor(setup, chance)),
         demand_(store.OpenQueue(Lane::kDemand).value()),
         prefetch_(store.OpenQueue(Lane::kPrefetch).value()),
@@ -36,6 +38,11 @@ class Workers {
   }
 
   const Mover& mover() const { return *mover_; }
+  Queue& write_back() { return *write_back_; }
+  void AwaitReports() {
+    const Events::Guard guard(mover_->events());
+    pager_.bell(Role::kReclaimer).Ring();
+  }
   // As the kernel would. It is read later, when it may be out of date.
   void Raise(const Fault& fault) { unread_.push_back(fault); }
   bool has_faults() const { return !unread_.empty() || handler_.has_parked(); }
@@ -59,7 +66,7 @@ class Workers {
 
   void StepReclaimer() {
     if (!pager_.bell(Role::kReclaimer).WasRung() && !reclaimer_awake_) return;
-    reclaimer_awake_ = reclaimer_.Step() || reclaimer_.is_writing();
+    reclaimer_awake_ = reclaimer_.Step() || reclaimer_.is_writing() || reclaimer_.awaits_pins();
   }
 
  private:
@@ -75,6 +82,8 @@ class Workers {
   Pager& pager_;
   Chance& chance_;
   std::unique_ptr<Mover> mover_;
+  // The one real thread. Whoever makes a change waits for it, so the seed still decides all.
+  ReportReader reader_{*mover_};
   std::unique_ptr<Policy> policy_;
   std::unique_ptr<Queue> demand_;
   std::unique_ptr<Queue> prefetch_;

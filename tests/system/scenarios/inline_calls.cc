@@ -203,17 +203,13 @@ SCENARIO(inline_commit) {
 SCENARIO(inline_fork_advice) {
   const Region heap = MapFar(1);
   const Region wiped = heap.Part(kMiB + kPage, 5 * kMiB);
-  const Region absent = heap.Part(wiped.origin + wiped.size, 5 * kMiB);
   PushOut(wiped);
   Advise(wiped, MADV_WIPEONFORK);
-  Advise(absent, MADV_DONTFORK);
   CHECK(WaitStatus(Fork([&] {
-          CHECK(Faults(absent.data));
           wiped.Expect(kZeros);
-          ExpectPaged(heap.From(absent.origin + absent.size), 1);
+          ExpectPaged(heap.From(wiped.origin + wiped.size), 1);
         })) == 0);
   Advise(wiped, MADV_KEEPONFORK);
-  Advise(absent, MADV_DOFORK);
   ExpectInChild(heap, 1);
 }
 

@@ -1,0 +1,24 @@
+#include "preload/interpose.h"
+#include "preload/malloc.h"
+#include "runtime/process/fork.h"
+#include "runtime/process/process.h"
+#include "runtime/process/unpaged.h"
+
+namespace farmem {
+namespace {
+
+[[gnu::constructor]] void Load() {
+  InstallForkHandlers();
+  Process::Load();
+  NoteLiburing();
+  StartIfMallocIsNotOurs();
+  // Only the monitor can tell how much of its static data a program goes on to use.
+  if (const size_t pages = unpaged::Watch() / kPageSize; pages > kMinLocalBytes / kPageSize) {
+    Process::With([pages](Process& it) {
+      if (pages > it.LocalPages()) it.Start();
+    });
+  }
+}
+
+}  // namespace
+}  // namespace farmem

@@ -1,0 +1,123 @@
+#include "uffd/dropper.h"
+
+#include <cerrno>
+#include <mutex>
+
+namespace farmem {
+namespace {
+
+// A failed mremap can leave a hole in the landing place. The kernel gives out addresses from the
+// top, so nothing else gets into one down here.
+constexpr uintptr_t kLandingHint = uintptr_t{1} << 43;
+
+// It is shared, so that the reader can tell when private memory has taken its place.
+long MapPlaceholder(PageRange range, int flags) {
+  const long result = raw::Syscall(SYS_mmap, range.pointer(), range.bytes(), PROT_NONE,
+                                   MAP_SHARED | MAP_ANONYMOUS | MAP_NORESERVE | flags, -1, 0);
+  if (!raw::Failed(result)) raw::Syscall(SYS_madvise, result, range.bytes(), MADV_DONTFORK);
+  return result;
+}
+
+}  // namespace
+
+PageSet Dropper::Drop(PageRange span, const PageSet& pages, PutBack put_back) {
+  const PageNo chunk = span.first.chunk_start();
+  const PageSet own = pages & PageSet::Within(chunk, span);
+  if (own.empty()) return {};
+  const long result = events_.has_seen_unmap() ? MoveAway(span, own, put_back) : Discard(span);
+  if (result == -EBUSY) return own;
+  if (result == -EFAULT && span.pages() > 1) {
+    // A move must lie within one mapping.
+    const PageNo middle = span.first + span.pages() / 2;
+    return Drop({span.first, middle}, own, put_back) | Drop({middle, span.end}, own, put_back);
+  }
+  // A call that fails may have dropped some pages. One that works may have come after a move.
+  bool changed = false;
+  events_.Retry([&] {
+    changed = events_.Overlaps(span);
+    return userfault_.IsChanging() ? EAGAIN : 0;
+  });
+  return result != 0 || changed ? StillPresent(chunk, own) : PageSet();
+}
+
+void Dropper::DropEmpty(PageNo chunk) {
+  if (!events_.has_seen_unmap()) Discard(PageRange::ChunkOf(chunk));
+}
+
+// This advice fails on memory that the program has locked behind our back, as it should.
+long Dropper::Discard(PageRange span) {
+  return events_.CallOnChunk({Change::Kind::kRemove, span, {}},
+                             [&] { return raw::Advise(span, MADV_DONTNEED); });
+}
+
+long Dropper::MoveAway(PageRange span, const PageSet& pages, PutBack put_back) {
+  const std::lock_guard lock(landing_mutex_);
+  if (!landing_) {
+    const long start = MapPlaceholder(PageRange::ChunkOf(PageNo(kLandingHint / kPageSize)), 0);
+    if (raw::Failed(start)) return -EBUSY;
+    landing_.emplace(PageRange::Covering(reinterpret_cast<void*>(start), kChunkSize));
+  }
+  const PageRange place = PageRange::Of(landing_->range().first, span.pages());
+  const long result = events_.CallOnChunk({Change::Kind::kMove, span, place.first}, [&] {
+    return raw::Syscall(SYS_mremap, span.pointer(), span.bytes(), span.bytes(),
+                        MREMAP_MAYMOVE | MREMAP_FIXED | MREMAP_DONTUNMAP, place.pointer());
+  });
+  if (result == -EBUSY) return result;
+  if (raw::Failed(result)) {
+    MapPlaceholder(place, MAP_FIXED_NOREPLACE);
+    return result;
+  }
+  PutBackIfMovedIn(span, pages, place.first, put_back);
+  userfault_.Unregister(place);
+  FARMEM_CHECK(!raw::Failed(MapPlaceholder(landing_->range(), MAP_FIXED)));
+  return 0;
+}
+
+// If the program has moved other pages onto the span just before, those are what we took. Ours
+// would all be write-protected, and lie where they were known to.
+void Dropper::PutBackIfMovedIn(PageRange span, const PageSet& pages, PageNo landing,
+                               PutBack put_back) {
+  events_.Retry([&] { return userfault_.IsChanging() ? EAGAIN : 0; });
+  const PageNo chunk = span.first.chunk_start();
+  const auto in_span = [&](PageRange run) {
+    return PageSet::Within(chunk, PageRange::Of(span.first + (run.first - landing), run.pages()));
+  };
+  std::optional<Change> change;
+  for (size_t index = 0; (change = events_.At(index)); ++index) {
+    const PageSet overlap = PageSet::Within(chunk, change->target().Intersect(span));
+    if (overlap.empty()) continue;
+    const PageRange place = PageRange::Of(landing, span.pages());
+    PageSet taken;
+    PageSet write_protected;
+    inspector_.ForEachPresent(place, [&](PageRange run) { taken |= in_span(run) & overlap; });
+    if (!inspector_.ForEachProtected(place,
+                                     [&](PageRange run) { write_protected |= in_span(run); }))
+      write_protected = taken;
+    if (taken == (pages & overlap) && (taken - write_protected).empty()) continue;
+    raw::Syscall(SYS_mprotect, place.pointer(), place.bytes(), PROT_READ);
+    taken.ForEach([&](size_t i) {
+      put_back(change->range.first + (chunk + i - change->to),
+               (landing + (chunk + i - span.first)).pointer());
+    });
+    return;
+  }
+}
+
+PageSet Dropper::StillPresent(PageNo chunk, const PageSet& pages) const {
+  PageSet present;
+  pages.ForEach([&](size_t i) {
+    events_.Retry([&] {
+      const std::optional<PageNo> now = events_.Locate(PageRange::Of(chunk + i, 1)).first;
+      // One that has been freed lazily may still be there, and its change will see to it.
+      bool found = !now;
+      const PageRange page = PageRange::Of(now.value_or(PageNo()), now ? 1 : 0);
+      if (!inspector_.ForEachPresent(page, [&](PageRange) { found = true; }))
+        found = Inspector::CountInRam(page) > 0;
+      found ? present.Add(i) : present.Remove(i);
+      return userfault_.IsChanging() ? EAGAIN : 0;
+    });
+  });
+  return present;
+}
+
+}  // namespace farmem

@@ -1,0 +1,240 @@
+#include "uffd/events.h"
+
+#include <cerrno>
+#include <mutex>
+
+#include "uffd/mappings.h"
+
+namespace farmem {
+namespace {
+
+// The queue can neither drop a change nor make its caller wait, so beyond this it grows.
+constexpr size_t kUsualChanges = 1024;
+// A report of the program's may be mistaken for ours, so the wait for our call has an end.
+constexpr Duration kLongestHold = std::chrono::milliseconds(100);
+
+constinit thread_local const Events* reads_for = nullptr;
+
+bool Covers(PageRange outer, PageRange inner) { return outer.Intersect(inner) == inner; }
+
+}  // namespace
+
+Events::Events(const Userfault& userfault) : userfault_(userfault) {
+  changes_.reserve(kUsualChanges);
+}
+
+Events::Guard::Guard(Events& events) : events_(events) {
+  for (Backoff backoff;;) {
+    ++events.guards_;
+    if (!events.reading_) return;
+    ++events.waiting_guards_;
+    --events.guards_;
+    while (events.reading_) backoff.Pause();
+    --events.waiting_guards_;
+  }
+}
+
+size_t Events::Read(std::span<Fault> faults) {
+  reads_for = this;
+  if (faults_.empty() && !ReadMessages(faults.size())) return 0;
+  const size_t count = std::min(faults.size(), faults_.size());
+  std::copy_n(faults_.begin(), count, faults.begin());
+  std::move(faults_.begin() + count, faults_.end(), faults_.begin());
+  faults_.Truncate(faults_.size() - count);
+  has_faults_.store(!faults_.empty(), std::memory_order_relaxed);
+  return count;
+}
+
+// Our call acts on whatever is at its addresses. A thread whose report was read before then could
+// have filled something else there. A discard acts after its report, and a move before.
+bool Events::MustAwaitChunkCall() {
+  if (!in_chunk_call_) return false;
+  const PageNo landing = awaited_landing_;
+  return landing == PageNo() ? Clock::now() < hold_reader_until_.load()
+                             : !IsPrivateAnonymous(PageRange::Of(landing, 1));
+}
+
+// Returns whether there was any.
+bool Events::ReadMessages(size_t most) {
+  if ((guards_ > 0 || waiting_guards_ > 0) && !userfault_.IsReadable()) return false;
+  if (reading_.exchange(true)) return false;
+  for (Backoff backoff; guards_ > 0;) backoff.Pause();
+  if (MustAwaitChunkCall()) {
+    reading_ = false;
+    raw::Syscall(SYS_sched_yield);
+    return false;
+  }
+  const uint64_t queued = queued_;
+  const size_t count = userfault_.Read(
+      in_chunk_call_ ? 1 : most,
+      [&](const Fault& fault) {
+        faults_.full() ? userfault_.Wake(PageRange::Of(fault.page, 1)) : faults_.Push(fault);
+      },
+      [&](const Change& change) { Note(change); });
+  reading_ = false;
+  has_faults_.store(!faults_.empty(), std::memory_order_relaxed);
+  if (queued != queued_ && notify_) notify_();
+  return count > 0;
+}
+
+void Events::Inspect(absl::FunctionRef<void(const Fault&)> visit) {
+  if (reading_.exchange(true)) return;
+  // The stuck thread may hold a Guard for good, and then it makes no request.
+  const Clock::time_point deadline = Clock::now() + std::chrono::seconds(1);
+  for (Backoff backoff; guards_ > 0 && Clock::now() < deadline;) backoff.Pause();
+  BoundedVector<Fault, 256> faults;
+  const auto keep = [&](const Fault& fault) { faults.Push(fault); };
+  while (!faults.full() && userfault_.Read(1, keep, [&](const Change& it) { Note(it); }) > 0) {
+  }
+  reading_ = false;
+  for (const Fault& fault : faults) {
+    visit(fault);
+    userfault_.Wake(PageRange::Of(fault.page, 1));
+  }
+  if (notify_) notify_();
+}
+
+int Events::Retry(absl::FunctionRef<int()> request) {
+  const auto attempt = [&] {
+    const Guard guard(*this);
+    return request();
+  };
+  int error = attempt();
+  if (error != EAGAIN) return error;
+  ++stalled_;
+  for (Backoff backoff; error == EAGAIN; error = attempt()) {
+    if (reads_for == this && ReadMessages(Userfault::kMostMessages)) backoff = {};
+    backoff.Pause();
+  }
+  --stalled_;
+  return error;
+}
+
+void Events::Note(const Change& change) {
+  std::array<PageRange, 2> around{change.range};
+  PageSet within;
+  PageNo chunk;
+  {
+    const std::lock_guard lock(mutex_);
+    if (std::ranges::any_of(program_call_, [&](PageRange it) { return Covers(it, change.range); }))
+      return;
+    if (change.kind == Change::Kind::kMove && change.to == chunk_call_.to) return;
+    // Each page is reported once for our call. Any other report of it is the program's, and it
+    // does not matter which came first.
+    if (change.kind != Change::Kind::kMove && change.kind == chunk_call_.kind &&
+        change.range.Overlaps(chunk_call_.range)) {
+      chunk = chunk_call_.range.first.chunk_start();
+      const PageSet pages = PageSet::Within(chunk, change.range);
+      within = pages - unreported_;
+      unreported_ -= pages;
+      around = {PageRange{change.range.first, chunk}, {chunk + kChunkPages, change.range.end}};
+      if (unreported_.empty() && Covers(chunk_call_.range, change.range))
+        hold_reader_until_ = Clock::now() + kLongestHold;
+    }
+  }
+  for (const PageRange range : around) {
+    if (!range.empty()) Push({change.kind, range, change.to});
+  }
+  within.ForEachRun([&](PageSet::Run run) { Push({change.kind, run.In(chunk), {}}); });
+}
+
+void Events::Push(const Change& change) {
+  const std::lock_guard lock(mutex_);
+  if (change.kind == Change::Kind::kUnmap) TrimShrunkMove(change.range);
+  if (change.kind != Change::Kind::kRemove) has_seen_unmap_ = true;
+  changes_.push_back(change);
+  ++size_;
+  ++queued_;
+}
+
+// A mapping that moves and shrinks is reported at its old length by older kernels. They then report
+// its tail as unmapped, and then its head.
+void Events::TrimShrunkMove(PageRange head) {
+  bool lost_tail = false;
+  for (auto it = changes_.rbegin(); it != changes_.rend(); ++it) {
+    if (it->kind == Change::Kind::kUnmap && it->range.first == head.end) lost_tail = true;
+    if (it->kind != Change::Kind::kMove || it->range.first != head.first) continue;
+    if (lost_tail) it->range.end = std::min(it->range.end, head.end);
+    return;
+  }
+}
+
+bool Events::Overlaps(PageRange range) const {
+  if (empty()) return false;
+  const std::lock_guard lock(mutex_);
+  return std::ranges::any_of(changes_, [&](const Change& it) {
+    return it.range.Overlaps(range) || it.target().Overlaps(range);
+  });
+}
+
+std::optional<Change> Events::At(size_t index) const {
+  const std::lock_guard lock(mutex_);
+  return index < changes_.size() ? std::optional(changes_[index]) : std::nullopt;
+}
+
+void Events::Erase(size_t index) {
+  const std::lock_guard lock(mutex_);
+  changes_.erase(changes_.begin() + static_cast<ptrdiff_t>(index));
+  --size_;
+  ++applied_;
+}
+
+Events::Location Events::Locate(PageRange range) const {
+  if (empty()) return {range.first, range.pages()};
+  const std::lock_guard lock(mutex_);
+  for (const Change& change : changes_) {
+    if (change.kind == Change::Kind::kGrow || !change.range.Overlaps(range)) continue;
+    if (change.range.first > range.first) {
+      range.end = change.range.first;
+      continue;
+    }
+    range.end = std::min(range.end, change.range.end);
+    if (change.kind != Change::Kind::kMove) return {std::nullopt, range.pages()};
+    range = PageRange::Of(change.to + (range.first - change.range.first), range.pages());
+  }
+  return {range.first, range.pages()};
+}
+
+// One call after another would keep every request failing.
+void Events::LetStalledRequestsPass() const {
+  for (Backoff backoff; stalled_ > 0;) backoff.Pause();
+}
+
+long Events::CallForProgram(PageRange range, PageRange other, absl::FunctionRef<long()> call) {
+  const auto expect = [&](PageRange first, PageRange second) {
+    const std::lock_guard lock(mutex_);
+    program_call_ = {first, second};
+  };
+  LetStalledRequestsPass();
+  expect(range, other);
+  const long result = call();
+  const Guard guard(*this);  // The reader may not have looked at the last report yet.
+  expect({}, {});
+  return result;
+}
+
+long Events::CallOnChunk(const Change& change, absl::FunctionRef<long()> call) {
+  const auto expect = [&](const Change& ours) {
+    const std::lock_guard lock(mutex_);
+    chunk_call_ = ours;
+    unreported_ = PageSet::Within(ours.range.first.chunk_start(), ours.range);
+    in_chunk_call_ = !ours.range.empty();
+    awaited_landing_ = ours.to;
+    hold_reader_until_ = Clock::time_point();
+  };
+  const std::lock_guard one_at_a_time(chunk_call_mutex_);
+  LetStalledRequestsPass();
+  const int error = Retry([&] {
+    if (userfault_.IsChanging()) return EAGAIN;
+    if (Overlaps(PageRange::ChunkOf(change.range.first))) return EBUSY;
+    expect(change);
+    return 0;
+  });
+  if (error != 0) return -error;
+  const long result = call();
+  const Guard guard(*this);
+  expect({});
+  return result;
+}
+
+}  // namespace farmem

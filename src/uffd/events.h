@@ -1,0 +1,121 @@
+// Reads a userfaultfd: faults, and the kernel's reports of changes to registered memory.
+//
+// A thread that discards, unmaps or moves such memory waits until its report is read, and until
+// then the kernel answers every request with EAGAIN. Requests are made under a Guard, which keeps
+// reports from being read meanwhile. So a request either fails, or knows of every change.
+#pragma once
+
+#include <absl/functional/function_ref.h>
+
+#include <functional>
+#include <optional>
+#include <span>
+#include <vector>
+
+#include "base/backoff.h"
+#include "base/bounded_vector.h"
+#include "base/futex.h"
+#include "base/page_set.h"
+#include "uffd/userfault.h"
+
+namespace farmem {
+
+// Thread-safe.
+class Events {
+ public:
+  explicit Events(const Userfault& userfault);
+
+  // `notify` runs on the reader when a change has been queued. Call this before anyone reads.
+  void OnChange(std::function<void()> notify) { notify_ = std::move(notify); }
+
+  // Never waits for a message. The first thread that calls it must go on calling it.
+  size_t Read(std::span<Fault> faults);
+  // Whether Read has faults to give, though the descriptor may not be readable.
+  bool has_faults() const { return has_faults_.load(std::memory_order_relaxed); }
+  // For another thread, when the reader seems stuck. The faults are woken, and so come again.
+  void Inspect(absl::FunctionRef<void(const Fault&)> visit);
+
+  class Guard {
+   public:
+    explicit Guard(Events& events);
+    Guard(const Guard&) = delete;
+    Guard& operator=(const Guard&) = delete;
+    ~Guard() { --events_.guards_; }
+
+   private:
+    Events& events_;
+  };
+
+  // Calls `request` under a Guard until it returns something other than EAGAIN.
+  int Retry(absl::FunctionRef<int()> request);
+
+  // Changes that have been read and not yet applied to the runtime's tables, oldest first.
+  bool empty() const { return size_ == 0; }
+  bool Overlaps(PageRange range) const;
+  std::optional<Change> At(size_t index) const;
+  void Erase(size_t index);
+  // Counts of changes so far.
+  uint64_t queued() const { return queued_; }
+  uint64_t applied() const { return applied_; }
+  // For a change that the kernel does not report.
+  void Push(const Change& change);
+
+  // Where the first `pages` of a range are after those changes. Nowhere if they have been removed.
+  struct Location {
+    std::optional<PageNo> first;
+    size_t pages;
+  };
+  Location Locate(PageRange range) const;
+
+  // Whether the program has ever unmapped or moved registered memory without going through us.
+  bool has_seen_unmap() const { return has_seen_unmap_; }
+  // Needs no Guard, but is right only for changes that the calling thread knows to be complete.
+  bool may_hide_change() const { return !empty() || (queued_ > 0 && reading_); }
+
+  // The runtime's own calls are reported too. These make them, and leave their reports out. The
+  // reader must not call them.
+
+  // For a call whose ranges nothing else is changing. One thread at a time.
+  long CallForProgram(PageRange range, PageRange other, absl::FunctionRef<long()> call);
+  // For a call that makes this change to part of one chunk, which the program may be changing too.
+  // A move must land on a shared mapping. Returns -EBUSY, with no call, if a change to the chunk is
+  // queued.
+  long CallOnChunk(const Change& change, absl::FunctionRef<long()> call);
+
+ private:
+  bool ReadMessages(size_t most);
+  bool MustAwaitChunkCall();
+  void Note(const Change& change);
+  void TrimShrunkMove(PageRange head);
+  void LetStalledRequestsPass() const;
+
+  const Userfault& userfault_;
+  std::function<void()> notify_;
+
+  // Guards hold off the reader, and `reading_` holds off new Guards.
+  std::atomic<uint32_t> guards_ = 0;
+  std::atomic<uint32_t> waiting_guards_ = 0;
+  std::atomic<bool> reading_ = false;
+  std::atomic<uint32_t> stalled_ = 0;  // Requests that have met EAGAIN.
+
+  // The reader's: faults that it read while one of its own requests was stalled.
+  BoundedVector<Fault, 1024> faults_;
+  std::atomic<bool> has_faults_ = false;
+
+  Mutex chunk_call_mutex_;
+  std::atomic<bool> in_chunk_call_ = false;
+  std::atomic<Clock::time_point> hold_reader_until_{};
+  std::atomic<PageNo> awaited_landing_;
+
+  mutable Mutex mutex_;  // Guards the rest.
+  std::vector<Change> changes_;
+  std::array<PageRange, 2> program_call_;
+  Change chunk_call_{};
+  PageSet unreported_;  // Of `chunk_call_`.
+  std::atomic<size_t> size_ = 0;
+  std::atomic<uint64_t> queued_ = 0;
+  std::atomic<uint64_t> applied_ = 0;
+  std::atomic<bool> has_seen_unmap_ = false;
+};
+
+}  // namespace farmem
