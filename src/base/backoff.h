@@ -9,6 +9,10 @@ namespace farmem {
 // For a wait that is nearly always over in microseconds, and that nothing announces the end of.
 class Backoff {
  public:
+  // For a wait on a thread that is asleep, and may need this core.
+  static Backoff WithoutSpinning() { return Backoff(kSpins); }
+  Backoff() = default;
+
   void Pause() {
     static constexpr timespec kNap{0, 50'000};
     if (++pauses_ <= kSpins) return __builtin_ia32_pause();
@@ -17,8 +21,10 @@ class Backoff {
   }
 
  private:
-  static constexpr uint64_t kSpins = 16;
+  static constexpr uint64_t kSpins = 128;
   static constexpr uint64_t kYields = 256;
+
+  explicit Backoff(uint64_t pauses) : pauses_(pauses) {}
 
   uint64_t pauses_ = 0;
 };

@@ -103,7 +103,8 @@ void AddressSpace::ForEachPiece(PageRange range,
 void AddressSpace::CatchUp() {
   if (!paging()) return;
   Events& events = *pager_.events;
-  const uint64_t queued = (Events::Guard(events), events.queued());
+  events.Flush();
+  const uint64_t queued = events.queued();
   if (events.applied() < queued) WaitUntil([&] { return events.applied() >= queued; });
 }
 

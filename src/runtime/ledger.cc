@@ -10,22 +10,24 @@ namespace {
 // A home reserves a chunk's worth of the store, so a few pages do not get one.
 constexpr size_t kPagesForHome = kChunkPages / 8;
 
-Totals TotalsOf(const Chunk& chunk) {
-  return {.charged = (chunk.resident | chunk.busy | chunk.staged).count(),
-          .leaving = (chunk.resident & chunk.busy).count(),
-          .far = chunk.far().count()};
+// Counting is dear, so it is kept to the pages that matter.
+Totals TotalsOf(const Chunk& chunk, const PageSet& pages = PageSet::All()) {
+  return {.charged = ((chunk.resident | chunk.busy | chunk.staged) & pages).count(),
+          .leaving = (chunk.resident & chunk.busy & pages).count(),
+          .far = (chunk.far() & pages).count()};
 }
 
 }  // namespace
 
-// Carries the changes made to a chunk during its life into the totals.
+// Carries the changes made to those pages of a chunk during its life into the totals.
 class Ledger::Tally {
  public:
-  Tally(Ledger& ledger, Chunk& chunk) : ledger_(ledger), chunk_(chunk), before_(TotalsOf(chunk)) {}
+  Tally(Ledger& ledger, Chunk& chunk, const PageSet& pages)
+      : ledger_(ledger), chunk_(chunk), pages_(pages), before_(TotalsOf(chunk, pages)) {}
   Tally(const Tally&) = delete;
   Tally& operator=(const Tally&) = delete;
   ~Tally() {
-    const Totals after = TotalsOf(chunk_);
+    const Totals after = TotalsOf(chunk_, pages_);
     Section& section = ledger_.SectionOf(chunk_);
     ledger_.totals_.Change(before_, after);
     section.totals.Change(before_, after);
@@ -39,6 +41,7 @@ class Ledger::Tally {
  private:
   Ledger& ledger_;
   Chunk& chunk_;
+  PageSet pages_;
   Totals before_;
 };
 
@@ -101,20 +104,20 @@ PageSet Ledger::Missing(PageNo first, const PageSet& pages) const {
 
 void Ledger::Claim(Chunk& chunk, const PageSet& pages) {
   FARMEM_CHECK((chunk.busy & pages).empty());
-  const Tally tally(*this, chunk);
+  const Tally tally(*this, chunk, pages);
   chunk.busy |= pages;
   chunk.unwanted -= pages - (chunk.staying - chunk.resident);
   chunk.staged -= pages;
 }
 
 void Ledger::Unclaim(Chunk& chunk, const PageSet& pages) {
-  const Tally tally(*this, chunk);
+  const Tally tally(*this, chunk, pages);
   chunk.busy -= pages;
   chunk.wanted -= pages;
 }
 
 void Ledger::Arrive(Chunk& chunk, const PageSet& pages) {
-  const Tally tally(*this, chunk);
+  const Tally tally(*this, chunk, pages);
   DropLines(chunk, pages);
   SectionOf(chunk).aging.OnArrival(chunk, pages - chunk.resident);
   chunk.resident |= pages;
@@ -127,7 +130,7 @@ void Ledger::Arrive(Chunk& chunk, const PageSet& pages) {
 }
 
 void Ledger::Depart(Chunk& chunk, const PageSet& pages) {
-  const Tally tally(*this, chunk);
+  const Tally tally(*this, chunk, pages);
   SectionOf(chunk).aging.OnDeparture(chunk, pages);
   chunk.resident -= pages;
   chunk.busy -= pages;
@@ -138,13 +141,13 @@ void Ledger::Depart(Chunk& chunk, const PageSet& pages) {
 }
 
 void Ledger::SetStaged(Chunk& chunk, const PageSet& pages, bool staged) {
-  const Tally tally(*this, chunk);
+  const Tally tally(*this, chunk, pages);
   chunk.busy -= pages;
   chunk.staged = staged ? chunk.staged | pages : chunk.staged - pages;
 }
 
 void Ledger::Unstore(Chunk& chunk, const PageSet& pages) {
-  const Tally tally(*this, chunk);
+  const Tally tally(*this, chunk, pages);
   DropLines(chunk, pages);
   (chunk.stored & pages).ForEach([&](size_t i) { slots.Release(chunk.entries[i].slot); });
   chunk.stored -= pages;
@@ -156,7 +159,7 @@ void Ledger::Forget(Chunk& chunk, const PageSet& pages) {
   if (pages.empty()) return;
   SectionOf(chunk).aging.Cool(chunk, pages & (chunk.resident | chunk.stored));
   Unstore(chunk, pages);
-  const Tally tally(*this, chunk);
+  const Tally tally(*this, chunk, pages);
   chunk.resident -= pages;
   chunk.busy -= pages;
   chunk.wanted -= pages;
@@ -280,7 +283,7 @@ void Ledger::Relocate(PageRange from, PageNo to) {
           pages & (source.resident | source.stored) & PageSet::Within(source.first, landing);
       if (part.empty()) continue;
       Chunk& target = table.Use(first);
-      const Tally target_tally(*this, target);
+      const Tally target_tally(*this, target, PageSet::All());
       target.huge = source.huge && part.full();
       target.had_small_pages = true;
       target.removed_at = std::max(target.removed_at, source.removed_at);
@@ -296,7 +299,7 @@ void Ledger::Relocate(PageRange from, PageNo to) {
       });
     }
     {
-      const Tally source_tally(*this, source);
+      const Tally source_tally(*this, source, pages);
       source.stored -= pages;
       source.lined -= pages;
       source.patched -= pages;
@@ -306,7 +309,7 @@ void Ledger::Relocate(PageRange from, PageNo to) {
 }
 
 void Ledger::MarkResident(Chunk& chunk, const PageSet& pages) {
-  const Tally tally(*this, chunk);
+  const Tally tally(*this, chunk, pages);
   DropLines(chunk, pages);
   chunk.resident |= pages;
 }

@@ -25,13 +25,17 @@ Events::Events(const Userfault& userfault) : userfault_(userfault) {
 
 Events::Guard::Guard(Events& events) : events_(events) {
   for (Backoff backoff;;) {
+    if (reads_for != &events) events.others_are_busy_.store(true, std::memory_order_relaxed);
     ++events.guards_;
-    if (!events.reading_) return;
-    ++events.waiting_guards_;
+    if (events.reading_ != Reading::kAlone) return;
     --events.guards_;
-    while (events.reading_) backoff.Pause();
-    --events.waiting_guards_;
+    while (events.reading_ == Reading::kAlone) backoff.Pause();
   }
+}
+
+void Events::Flush() const {
+  const uint64_t reads = reads_;
+  for (Backoff backoff; reading_ != Reading::kNo && reads_ == reads;) backoff.Pause();
 }
 
 size_t Events::Read(std::span<Fault> faults) {
@@ -56,29 +60,35 @@ bool Events::MustAwaitChunkCall() {
 
 // Returns whether there was any.
 bool Events::ReadMessages(size_t most) {
-  if ((guards_ > 0 || waiting_guards_ > 0) && !userfault_.IsReadable()) return false;
-  if (reading_.exchange(true)) return false;
-  for (Backoff backoff; guards_ > 0;) backoff.Pause();
+  const bool contended = guards_ > 0 || others_are_busy_.load(std::memory_order_relaxed);
+  if (contended && !userfault_.IsReadable()) return false;
+  if (contended) others_are_busy_.store(false, std::memory_order_relaxed);
+  const bool beside = contended && queued_ == 0 && !in_chunk_call_ && !userfault_.IsChanging();
+  if (Reading none = Reading::kNo;
+      !reading_.compare_exchange_strong(none, beside ? Reading::kBeside : Reading::kAlone))
+    return false;
+  for (Backoff backoff; !beside && guards_ > 0;) backoff.Pause();
   if (MustAwaitChunkCall()) {
-    reading_ = false;
+    reading_ = Reading::kNo;
     raw::Syscall(SYS_sched_yield);
     return false;
   }
   const uint64_t queued = queued_;
   const size_t count = userfault_.Read(
-      in_chunk_call_ ? 1 : most,
+      beside || in_chunk_call_ ? 1 : most,
       [&](const Fault& fault) {
         faults_.full() ? userfault_.Wake(PageRange::Of(fault.page, 1)) : faults_.Push(fault);
       },
       [&](const Change& change) { Note(change); });
-  reading_ = false;
+  ++reads_;
+  reading_ = Reading::kNo;
   has_faults_.store(!faults_.empty(), std::memory_order_relaxed);
   if (queued != queued_ && notify_) notify_();
   return count > 0;
 }
 
 void Events::Inspect(absl::FunctionRef<void(const Fault&)> visit) {
-  if (reading_.exchange(true)) return;
+  if (Reading none = Reading::kNo; !reading_.compare_exchange_strong(none, Reading::kAlone)) return;
   // The stuck thread may hold a Guard for good, and then it makes no request.
   const Clock::time_point deadline = Clock::now() + std::chrono::seconds(1);
   for (Backoff backoff; guards_ > 0 && Clock::now() < deadline;) backoff.Pause();
@@ -86,7 +96,7 @@ void Events::Inspect(absl::FunctionRef<void(const Fault&)> visit) {
   const auto keep = [&](const Fault& fault) { faults.Push(fault); };
   while (!faults.full() && userfault_.Read(1, keep, [&](const Change& it) { Note(it); }) > 0) {
   }
-  reading_ = false;
+  reading_ = Reading::kNo;
   for (const Fault& fault : faults) {
     visit(fault);
     userfault_.Wake(PageRange::Of(fault.page, 1));
@@ -102,8 +112,9 @@ int Events::Retry(absl::FunctionRef<int()> request) {
   int error = attempt();
   if (error != EAGAIN) return error;
   ++stalled_;
-  for (Backoff backoff; error == EAGAIN; error = attempt()) {
-    if (reads_for == this && ReadMessages(Userfault::kMostMessages)) backoff = {};
+  for (auto backoff = Backoff::WithoutSpinning(); error == EAGAIN; error = attempt()) {
+    if (reads_for == this && ReadMessages(Userfault::kMostMessages))
+      backoff = Backoff::WithoutSpinning();
     backoff.Pause();
   }
   --stalled_;
@@ -197,7 +208,7 @@ Events::Location Events::Locate(PageRange range) const {
 
 // One call after another would keep every request failing.
 void Events::LetStalledRequestsPass() const {
-  for (Backoff backoff; stalled_ > 0;) backoff.Pause();
+  for (auto backoff = Backoff::WithoutSpinning(); stalled_ > 0;) backoff.Pause();
 }
 
 long Events::CallForProgram(PageRange range, PageRange other, absl::FunctionRef<long()> call) {
@@ -208,7 +219,7 @@ long Events::CallForProgram(PageRange range, PageRange other, absl::FunctionRef<
   LetStalledRequestsPass();
   expect(range, other);
   const long result = call();
-  const Guard guard(*this);  // The reader may not have looked at the last report yet.
+  Flush();
   expect({}, {});
   return result;
 }
@@ -232,7 +243,7 @@ long Events::CallOnChunk(const Change& change, absl::FunctionRef<long()> call) {
   });
   if (error != 0) return -error;
   const long result = call();
-  const Guard guard(*this);
+  Flush();
   expect({});
   return result;
 }

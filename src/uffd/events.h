@@ -3,6 +3,10 @@
 // A thread that discards, unmaps or moves such memory waits until its report is read, and until
 // then the kernel answers every request with EAGAIN. Requests are made under a Guard, which keeps
 // reports from being read meanwhile. So a request either fails, or knows of every change.
+//
+// Faults come through the same read, and excluding requests for each would slow prefetching by a
+// third. So until the program has made a change of its own, a fault is read beside the requests,
+// after asking the kernel that there is one, and no report.
 #pragma once
 
 #include <absl/functional/function_ref.h>
@@ -49,6 +53,9 @@ class Events {
   // Calls `request` under a Guard until it returns something other than EAGAIN.
   int Retry(absl::FunctionRef<int()> request);
 
+  // Returns once every report that has been read is in the queue.
+  void Flush() const;
+
   // Changes that have been read and not yet applied to the runtime's tables, oldest first.
   bool empty() const { return size_ == 0; }
   bool Overlaps(PageRange range) const;
@@ -70,7 +77,7 @@ class Events {
   // Whether the program has ever unmapped or moved registered memory without going through us.
   bool has_seen_unmap() const { return has_seen_unmap_; }
   // Needs no Guard, but is right only for changes that the calling thread knows to be complete.
-  bool may_hide_change() const { return !empty() || (queued_ > 0 && reading_); }
+  bool may_hide_change() const { return !empty() || (queued_ > 0 && reading_ != Reading::kNo); }
 
   // The runtime's own calls are reported too. These make them, and leave their reports out. The
   // reader must not call them.
@@ -83,6 +90,8 @@ class Events {
   long CallOnChunk(const Change& change, absl::FunctionRef<long()> call);
 
  private:
+  enum class Reading : uint8_t { kNo, kBeside, kAlone };
+
   bool ReadMessages(size_t most);
   bool MustAwaitChunkCall();
   void Note(const Change& change);
@@ -92,10 +101,10 @@ class Events {
   const Userfault& userfault_;
   std::function<void()> notify_;
 
-  // Guards hold off the reader, and `reading_` holds off new Guards.
   std::atomic<uint32_t> guards_ = 0;
-  std::atomic<uint32_t> waiting_guards_ = 0;
-  std::atomic<bool> reading_ = false;
+  std::atomic<bool> others_are_busy_ = false;  // They have wanted a Guard since the last read.
+  std::atomic<Reading> reading_ = Reading::kNo;
+  std::atomic<uint64_t> reads_ = 0;
   std::atomic<uint32_t> stalled_ = 0;  // Requests that have met EAGAIN.
 
   // The reader's: faults that it read while one of its own requests was stalled.

@@ -275,8 +275,8 @@ Mover::Outcome Mover::CopyOut(PageNo chunk, const PageSet& pages, const PageSet&
                               const PageSet& gaps, PageNo frame,
                               absl::FunctionRef<bool()> may_be_pinned) const {
   Outcome outcome;
-  PageSet frozen;
-  ForEachSpan(pages | clean, gaps, [&](PageSet::Run span) {
+  PageSet frozen = pages.empty() ? clean | gaps : PageSet();
+  ForEachSpan((pages | clean) - frozen, gaps, [&](PageSet::Run span) {
     for (size_t reach = span.pages(); !span.empty();) {
       const PageSet::Run part{span.first, std::min(span.end, span.first + reach)};
       const int error = IfUnchanged(chunk, [&] { return userfault_.Protect(part.In(chunk)); });

@@ -40,7 +40,7 @@ class Workers {
   const Mover& mover() const { return *mover_; }
   Queue& write_back() { return *write_back_; }
   void AwaitReports() {
-    const Events::Guard guard(mover_->events());
+    mover_->events().Flush();
     pager_.bell(Role::kReclaimer).Ring();
   }
   // As the kernel would. It is read later, when it may be out of date.
