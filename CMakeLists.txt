@@ -13,7 +13,7 @@ if(NOT DEFINED CMAKE_UNITY_BUILD)
 endif()
 set(CMAKE_UNITY_BUILD_BATCH_SIZE 0)
 option(BUILD_TESTING "Build the tests and benchmarks" ${PROJECT_IS_TOP_LEVEL})
-set(FARMEM_SANITIZE "" CACHE STRING "Sanitizers for the unit tests: address,undefined or thread")
+set(FARMEM_SANITIZE "" CACHE STRING "Sanitizers: address,undefined or thread for the unit tests, undefined for the preload")
 
 include(cmake/Rooms.cmake)
 include(cmake/Dependencies.cmake)

@@ -7,7 +7,8 @@ set(renamed
     aligned_alloc calloc dallocx free mallctl mallctlbymib mallctlnametomib malloc malloc_conf
     malloc_conf_2_conf_harder malloc_message malloc_stats_print malloc_usable_size mallocx memalign
     nallocx posix_memalign rallocx realloc sallocx sdallocx valloc xallocx
-    madvise mmap munmap pthread_atfork pthread_key_create readlink secure_getenv)
+    madvise mmap munmap pthread_atfork pthread_key_create readlink sched_getaffinity
+    secure_getenv syscall)
 list(TRANSFORM renamed REPLACE "(.+)" "--redefine-sym=\\1=farmem_je_\\1")
 
 # Asking for malloc leaves out the object that defines operator new.

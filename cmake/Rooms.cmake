@@ -19,7 +19,10 @@ add_compile_options(-Wall -Wextra -Wshadow -Wconversion -Wformat=2 -Wimplicit-fa
                     -ffunction-sections -fdata-sections -ftls-model=initial-exec)
 add_compile_definitions(FARMEM_VERSION="${PROJECT_VERSION}")
 add_link_options(-Wl,--gc-sections)
-if(FARMEM_SANITIZE)
+if(FARMEM_SANITIZE STREQUAL "undefined")
+  # Traps need no library, so this build can be preloaded.
+  add_compile_options(-fsanitize=undefined -fsanitize-undefined-trap-on-error -O1)
+elseif(FARMEM_SANITIZE)
   add_compile_options(-fsanitize=${FARMEM_SANITIZE} -fno-sanitize-recover=all -O1)
   add_link_options(-fsanitize=${FARMEM_SANITIZE})
 endif()

@@ -47,6 +47,10 @@ absl::StatusOr<Options> OptionsFromEnvironment(const Environment& environment);
 bool WarnOfMistypedVariables(char** environment);
 inline constexpr const char* kWarnedVariable = "FARMEM_WARNED";
 
+// `farmem run` sets it once it has checked the settings. A descendant that cannot use one has lost
+// some right since, and runs on without it.
+inline constexpr const char* kCheckedVariable = "FARMEM_CHECKED";
+
 // Three quarters of the memory available now, cgroup limits included, and at least
 // kMinLocalBytes. Calls malloc only through operator new.
 size_t AutomaticLocalBytes();

@@ -109,6 +109,7 @@ absl::Status Prepare(const CLI::App& parser, const std::optional<std::string>& p
   FARMEM_RETURN_IF_ERROR(ExportStatsPath(options->stats_path));
   FARMEM_RETURN_IF_ERROR(ExportTapePaths(*options));
   FARMEM_RETURN_IF_ERROR(ExportPlanPath(*options));
+  FARMEM_RETURN_IF_ERROR(Export(kCheckedVariable, "1"));
   return CheckStoreAnswers(*store, options->log_level);
 }
 

@@ -2,8 +2,8 @@ file(GLOB sources CONFIGURE_DEPENDS *.cc)
 farmem_room(runtime SOURCES ${sources} USES uffd prefetch transport)
 
 # `process/` makes the runtime a process's own, and replaces operator new, so it goes only into the
-# shared libraries. Sanitizers replace the allocator themselves.
-if(FARMEM_SANITIZE OR FARMEM_FUZZ)
+# shared libraries. Most sanitizers replace the allocator themselves.
+if(FARMEM_SANITIZE MATCHES "address|thread" OR FARMEM_FUZZ)
   return()
 endif()
 

@@ -177,6 +177,7 @@ void AddressSpace::Alter(PageRange range, absl::FunctionRef<void(Traits&)> chang
 }
 
 void AddressSpace::Add(PageRange range, Traits traits, bool may_hold_pages) {
+  if (range.empty()) return;  // It lies beyond 47 bits.
   traits.locked = lock_future_;
   {
     const Pager::Lock lock(pager_);

@@ -107,8 +107,11 @@ Stats::Stats(std::string path, std::string_view program)
 absl::Status Stats::CheckWritable() const {
   // Opening and closing a pipe would show its reader the end.
   if (!has_file() || IsPipe(path_) || Open().valid()) return absl::OkStatus();
-  return absl::InvalidArgumentError("FARMEM_STATS: cannot append to " + Quote(path_) + ": " +
-                                    ErrnoText(errno) + "; choose a file that you can write to");
+  const int error = errno;
+  return {error == EACCES || error == EROFS ? absl::StatusCode::kPermissionDenied
+                                            : absl::StatusCode::kInvalidArgument,
+          "FARMEM_STATS: cannot append to " + Quote(path_) + ": " + ErrnoText(error) +
+              "; choose a file that you can write to"};
 }
 
 bool Stats::IsReachable() const { return RootInode() == root_; }

@@ -27,6 +27,7 @@ using std::chrono::milliseconds;
 // had. For a new stack libc would call the program's malloc, which is still locked then.
 constexpr size_t kStackBytes = kMiB + 13 * kPageSize;
 constexpr uint64_t kTicksUntilIdle = 2;
+constexpr Duration kFaultThreadPatience = milliseconds(250);
 // How soon a sleeper sees a ring from one of the program's threads.
 constexpr Duration kBackstop = milliseconds(1);
 
@@ -353,23 +354,29 @@ void Threads::PrefetchMain() {
   }
 }
 
-// The fault thread cannot see a fault of its own, so this thread looks when it has stood still.
 void Threads::MonitorMain() {
   ReportReady(pager_.bell(Role::kReclaimer), absl::OkStatus());
-  for (uint64_t loops = 0, quiet_ticks = 0;;) {
+  for (uint64_t quiet_ticks = 0; !stopping_;) {
     monitor_bell_.Sleep(std::chrono::seconds(1));
     quiet_ticks = Activity::Take() || !serving_ ? 0 : quiet_ticks + 1;
-    if (stopping_) return;
-    if (!serving_) continue;
+    if (stopping_ || !serving_ || IsFaultThreadStuck()) continue;
     const bool idle = quiet_ticks >= kTicksUntilIdle;
-    if (std::exchange(loops, fault_loops_) == fault_loops_ && mover_->userfault().IsReadable()) {
-      mover_->events().Inspect([&](const Fault& fault) {
-        if (fault.thread == fault_thread_) DieOfOwnFault();
-      });
-    } else if (!(setup_.on_tick != nullptr && setup_.on_tick(idle)) && idle) {
-      Activity::Await();
-    }
+    const bool wants_more = setup_.on_tick != nullptr && setup_.on_tick(idle);
+    if (idle && !wants_more) Activity::Await();
   }
+}
+
+// It cannot see a fault of its own, so the monitor looks for one when it leaves a message unread.
+bool Threads::IsFaultThreadStuck() {
+  const uint64_t loops = fault_loops_;
+  if (!mover_->userfault().IsReadable()) return false;
+  monitor_bell_.Sleep(kFaultThreadPatience);
+  if (stopping_) return true;
+  if (loops != fault_loops_) return false;
+  mover_->events().Inspect([&](const Fault& fault) {
+    if (fault.thread == fault_thread_) DieOfOwnFault();
+  });
+  return true;
 }
 
 }  // namespace farmem

@@ -65,6 +65,7 @@ class Threads final : public Crew {
   void FaultMain();
   void PrefetchMain();
   void MonitorMain();
+  bool IsFaultThreadStuck();
   void Reclaim(Queue& queue);
   bool RunErrand();
 

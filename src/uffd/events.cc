@@ -12,6 +12,8 @@ namespace {
 constexpr size_t kUsualChanges = 1024;
 // A report of the program's may be mistaken for ours, so the wait for our call has an end.
 constexpr Duration kLongestHold = std::chrono::milliseconds(100);
+// Threads that touch what they discard pause for their faults long before this.
+constexpr Duration kLongestStall = std::chrono::milliseconds(50);
 
 constinit thread_local const Events* reads_for = nullptr;
 
@@ -111,14 +113,21 @@ int Events::Retry(absl::FunctionRef<int()> request) {
   };
   int error = attempt();
   if (error != EAGAIN) return error;
-  ++stalled_;
+  if (stalled_++ == 0) last_request_at_ = Clock::now();
   for (auto backoff = Backoff::WithoutSpinning(); error == EAGAIN; error = attempt()) {
     if (reads_for == this && ReadMessages(Userfault::kMostMessages))
       backoff = Backoff::WithoutSpinning();
     backoff.Pause();
   }
+  last_request_at_ = Clock::now();
   --stalled_;
   return error;
+}
+
+// Two threads that discard without a pause leave no moment at which neither is doing so.
+bool Events::KeepsRequestsFailing(const Change& change) const {
+  return change.kind == Change::Kind::kRemove && stalled_ > 0 && !in_chunk_call_ &&
+         Clock::now() > last_request_at_.load() + kLongestStall && Overlaps(change.range);
 }
 
 void Events::Note(const Change& change) {
@@ -142,6 +151,11 @@ void Events::Note(const Change& change) {
       if (unreported_.empty() && Covers(chunk_call_.range, change.range))
         hold_reader_until_ = Clock::now() + kLongestHold;
     }
+  }
+  // It holds nothing that is needed, so it can stop being paged, and then is reported no more.
+  if (KeepsRequestsFailing(change) && userfault_.Unregister(change.range) == 0) {
+    raw::Advise(change.range, MADV_DOFORK);
+    return Push({Change::Kind::kUnmap, change.range, {}});
   }
   for (const PageRange range : around) {
     if (!range.empty()) Push({change.kind, range, change.to});

@@ -95,6 +95,7 @@ class Events {
   bool ReadMessages(size_t most);
   bool MustAwaitChunkCall();
   void Note(const Change& change);
+  bool KeepsRequestsFailing(const Change& change) const;
   void TrimShrunkMove(PageRange head);
   void LetStalledRequestsPass() const;
 
@@ -106,6 +107,8 @@ class Events {
   std::atomic<Reading> reading_ = Reading::kNo;
   std::atomic<uint64_t> reads_ = 0;
   std::atomic<uint32_t> stalled_ = 0;  // Requests that have met EAGAIN.
+
+  std::atomic<Clock::time_point> last_request_at_{};  // That worked after that, or first met it.
 
   // The reader's: faults that it read while one of its own requests was stalled.
   BoundedVector<Fault, 1024> faults_;

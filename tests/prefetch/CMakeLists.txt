@@ -4,7 +4,7 @@ target_compile_definitions(prefetch_test PRIVATE PLUGIN_DIR="${CMAKE_CURRENT_BIN
                            SAMPLE_TAPE="${CMAKE_CURRENT_SOURCE_DIR}/version1.tape"
                            SAMPLE_PLAN="${CMAKE_CURRENT_SOURCE_DIR}/version1.toml")
 
-foreach(fault GREEDY NO_SYMBOL NEWER HUGE_STATE NO_FUNCTION)
+foreach(fault GREEDY PEEKING NO_SYMBOL NEWER HUGE_STATE NO_FUNCTION)
   string(TOLOWER ${fault} name)
   add_library(plugin_${name} MODULE faulty_plugin.c)
   target_include_directories(plugin_${name} PRIVATE ${PROJECT_SOURCE_DIR}/include)

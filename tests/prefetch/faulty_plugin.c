@@ -11,6 +11,9 @@ size_t on_access(void* state, const struct farmem_access* access, struct farmem_
                  size_t capacity) {
   (void)state;
   const uint64_t page = access->page;
+#ifdef PEEKING
+  (void)*(volatile char*)(page * 4096);
+#endif
   const struct farmem_request nonsense[] = {{page + 1, 0, UINT32_MAX, page + 1},
                                             {UINT64_MAX, 1, 10, 0},
                                             {page, INT32_MIN, UINT32_MAX, UINT64_MAX},

@@ -30,6 +30,8 @@ def pytest_addoption(parser):
                      help="farmem's build directory")
     parser.addoption("--install", action="store_true",
                      help="test a copy that was installed and then moved")
+    parser.addoption("--preload", type=Path,
+                     help="with --install, put this library in the preload's place")
     parser.addoption("--keep", action="store_true",
                      help=f"keep each test's directory in {SCRATCH}")
 
@@ -51,10 +53,12 @@ def build(pytestconfig):
 
 
 @pytest.fixture(scope="session")
-def moved_tree(build):
+def moved_tree(build, pytestconfig):
     with tempfile.TemporaryDirectory(prefix="farmem-", dir=SCRATCH) as parent:
         first = Path(parent, "installed")
         output_of("cmake", "--install", build, "--prefix", first, timeout=60)
+        if preload := pytestconfig.getoption("preload"):
+            shutil.copy(preload, first / "lib/libfarmem-preload.so")
         yield first.rename(Path(parent, "moved"))
 
 

@@ -1,4 +1,6 @@
 """Processes that confine themselves go on paging, or say why they do not."""
+import shutil
+
 import pytest
 
 from harness import (MIB, PYTHON, every_store, require, require_namespaces,
@@ -64,6 +66,20 @@ def test_descendant_that_cannot_page_runs_in_ram(machine, how):
     assert_ran_in_ram(run, expected, "userfaultfd")
 
 
+def test_descendant_that_has_lost_its_settings_runs_on(machine, build):
+    lost = machine.directory / "lost"
+    lost.mkdir()
+    shutil.copy(build / "tests/prefetch/greedy.so", lost)
+    (lost / "token").write_text("0123456789abcdef")
+    expected = machine.start(*GROWS).succeed().stdout
+    run = machine.start(
+        machine.farmem, "run", "--local", "16M", "--stats", lost / "stats",
+        "--prefetch", lost / "greedy.so", "--token-file", lost / "token", "--",
+        "sh", "-c", 'rm -r lost && /bin/true && exec "$@"', "sh", *GROWS)
+    assert run.succeed().stdout == expected
+    assert run.stderr.count("\n") == 1 and "--token-file" in run.stderr
+
+
 def test_descendant_that_cannot_reach_the_store_runs_in_ram(machine):
     require_namespaces()
     expected = machine.start(*GROWS).succeed().stdout
@@ -75,6 +91,19 @@ def test_descendant_that_cannot_reach_the_store_runs_in_ram(machine):
 @pytest.mark.parametrize("call", ["prctl", "seccomp", "tsync", "prctl,errno"])
 def test_small_process_survives_its_allow_list(machine, call):
     machine.scenario("allow_list_while_small", call, counted=False)
+
+
+def test_small_process_survives_an_allow_list_that_farmem_never_saw(machine):
+    # A line of stats would need calls of its own.
+    run = machine.start(machine.farmem, "run", "--", machine.scenarios,
+                        "allow_list_then_malloc", "inline").succeed()
+    assert (run.stdout, run.stderr) == ("ok\n", "")
+
+
+def test_program_that_inherits_an_allow_list_runs_in_ram(machine):
+    run = machine.scenario("allow_list_then_exec", warnings=1, bounded=False,
+                           counted=False)
+    assert "seccomp" in run.messages[0]
 
 
 @every_call

@@ -9,7 +9,7 @@ from harness import both_paths
     "discard", "discard_pieces", "discard_then_fork", "free", "unmap",
     "map_fixed", "map_file_over", "move", "move_onto_far_memory", "grow",
     "shrink_and_grow_in_place", "move_without_unmapping", "protect", "commit",
-    "fork_advice", "before_paging"])
+    "fork_advice", "before_paging", "storm"])
 def test_inline_call(machine, name, deny):
     machine.scenario(f"inline_{name}", deny=deny)
 

@@ -65,10 +65,11 @@ def test_static_arrays_that_fit_or_are_unused_get_no_warning(machine):
     machine.run(program, "heap").check()
 
 
-def test_sanitizer(machine):
+@pytest.mark.parametrize("linking", [["-static-libasan"], []], ids=["static", "shared"])
+def test_sanitizer(machine, linking):
     require_tools("cc")
     program = machine.directory / "sanitized"
-    output_of("cc", "-O1", "-fsanitize=address", "-static-libasan",
+    output_of("cc", "-O1", "-fsanitize=address", *linking,
               HERE / "programs/static_arrays.c", "-o", program)
     env = {"ASAN_OPTIONS": "detect_leaks=0"}
     expected = machine.start(program, "heap", env=env).succeed().stdout

@@ -44,6 +44,13 @@ def test_other_preload_reads_the_environment(machine, name, place, store):
     assert run.check().stdout == "ok\n"
 
 
+def test_own_fault_on_far_memory_ends_with_a_message(machine, build):
+    run = machine.run(machine.scenarios, "forward", options=[
+        "--prefetch", build / "tests/prefetch/peeking.so"])
+    assert run.wait() == 125
+    assert "farmem's own threads has touched far memory" in run.messages[0]
+
+
 def start_with_stats(machine, fifo):
     return machine.start(
         machine.farmem, "run", "--local", "16M", "--store",

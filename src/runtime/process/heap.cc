@@ -60,6 +60,15 @@ int farmem_je_pthread_key_create(pthread_key_t* key, void (*destructor)(void*)) 
   return error;
 }
 char* farmem_je_secure_getenv(const char*) { return nullptr; }
+// It starts under any seccomp filter that the loader does, since it can do without these answers.
+long farmem_je_syscall(long number, long fd, long buffer, long bytes) {
+  return number == SYS_write ? farmem::raw::Syscall(number, fd, buffer, bytes) : -1;
+}
+int farmem_je_sched_getaffinity(pid_t, size_t bytes, cpu_set_t* cores) {
+  CPU_ZERO_S(bytes, cores);
+  for (const size_t core : {0U, 1U}) CPU_SET_S(core, bytes, cores);
+  return 0;
+}
 ssize_t farmem_je_readlink(const char*, char*, size_t) { return -1; }
 int farmem_je_pthread_atfork(void (*)(), void (*)(), void (*)()) { return 0; }
 }

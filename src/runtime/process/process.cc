@@ -38,6 +38,16 @@ void OnThreadStart() {
   uselocale(newlocale(LC_ALL_MASK, "C", nullptr));
 }
 
+// Ends the process for a setting that is wrong, but not for one that a descendant has lost.
+bool CanUse(const absl::Status& status, const char* variable = "") {
+  if (status.ok()) return true;
+  const std::string message = variable + std::string(status.message());
+  if (secure_getenv(kCheckedVariable) == nullptr && !absl::IsPermissionDenied(status))
+    DieWith(message);
+  Log(LogLevel::kInfo, "%s", message.c_str());
+  return false;
+}
+
 std::string Absolute(const std::string& path) {
   std::array<char, PATH_MAX> directory;
   if (path.empty() || path.starts_with('/') || getcwd(directory.data(), PATH_MAX) == nullptr) {
@@ -62,22 +72,22 @@ Process& Process::Get() {
 void Process::Configure() {
   absl::StatusOr<Options> options = OptionsFromEnvironment(secure_getenv);
   if (!options.ok()) Die(options.status());
-  const auto check = [](const char* variable, const absl::Status& status) {
-    if (!status.ok()) Die({status.code(), variable + std::string(status.message())});
-  };
+  SetLogLevel(options->log_level);
   absl::StatusOr<StoreConfig> store = ConfigureStore(*options);
-  check("", store.status());
-  check("FARMEM_PREFETCH: ", CheckPolicyName(options->prefetch));
-  check("", SettleTapePaths(*options));
-  store_ = *std::move(store);
+  if (CanUse(store.status())) store_ = *std::move(store);
+  stays_in_ram_ = store.status();
+  if (!CanUse(CheckPolicyName(options->prefetch), "FARMEM_PREFETCH: ")) options->prefetch = "auto";
+  if (!CanUse(SettleTapePaths(*options))) options->record_path = options->tape_path = "";
   options->stats_path = Absolute(options->stats_path);
   options_ = *std::move(options);
 
-  SetLogLevel(options_->log_level);
   if (secure_getenv(kWarnedVariable) == nullptr) WarnOfMistypedVariables(environ);
   stats_.emplace(options_->stats_path, program_invocation_short_name);
-  check("", stats_->CheckWritable());
-  owner_ = getpid();
+  NoteInheritedFilter();
+  if (may_use_files_) {
+    CanUse(stats_->CheckWritable());
+    owner_ = getpid();
+  }
   if (!options_->record_path.empty() || !options_->tape_path.empty()) {
     const char* const run = secure_getenv(kRunVariable);
     deck_ =
@@ -95,7 +105,7 @@ void Process::ConfigureSites() {
   absl::StatusOr<Plan> plan = options_->plan_path.empty()
                                   ? Plan()
                                   : LoadPlan(options_->plan_path, LocalPages() * kPageSize);
-  if (!plan.ok()) Die(plan.status());
+  if (!CanUse(plan.status())) return;
   if (plan->sections.empty() && profile_path_.empty()) return;
   sites_ = new Sites(*std::move(plan));
   naming_ = has_sites_ = true;
@@ -153,7 +163,7 @@ void Process::Load() {
     const NearScope near;
     thread_count = static_cast<unsigned*>(dlvsym(RTLD_DEFAULT, "__nptl_nthreads", "GLIBC_PRIVATE"));
   }
-  With([](Process& process) {
+  ForHeap([](Process& process) {
     if (!process.options_) process.Configure();
     large_blocks::NoteLimits();
     DiscountOurThreads();
@@ -290,38 +300,6 @@ void Process::Stop(const absl::Status& cause) {
     delete std::exchange(threads_, nullptr);
   });
   StayInRam(cause);
-}
-
-void Process::Reserve(ReservedHandles::Loss loss) {
-  if (IsPaging() || !options_ || !stays_in_ram_.ok() || !confinement_.ok() || !IsOwnProcess())
-    return;
-  LocalPages();  // It reads /proc and /sys.
-  reserved_.Reserve(loss, store_, *stats_);
-}
-
-void Process::Confine(const FilterEffect& effect, bool all_threads) {
-  if (effect.stops_paging == nullptr && effect.allows_files) return;
-  heap::PauseDecay();
-  const bool is_own = With([effect, all_threads](Process& it) {
-    if (!it.options_ || (may_use_files_ && !it.IsOwnProcess())) return false;
-    it.LocalPages();
-    if (effect.stops_paging != nullptr && it.confinement_.ok()) {
-      it.confinement_ = absl::PermissionDeniedError(
-          std::string("its seccomp filter forbids ") + effect.stops_paging +
-          "; have the filter allow what farmem's seccomp.json does");
-    }
-    // The runtime's own threads are under a filter only if they are asked to be.
-    if (IsPaging() && effect.stops_paging != nullptr && (all_threads || !effect.allows_entering))
-      it.Stop(it.confinement_);
-    return true;
-  });
-  heap::ResumeDecay();
-  if (!is_own) return;
-  if (!effect.allows_entering) gate::NeverBlockSignals();
-  if (!effect.allows_files) {
-    may_use_files_ = false;
-    LimitLogCalls(effect.allows_writing);
-  }
 }
 
 }  // namespace farmem

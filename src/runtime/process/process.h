@@ -115,6 +115,8 @@ class Process {
   void StayInRam(const absl::Status& cause);
   static bool Tick(bool idle);
   void SayLastWords();
+  void NoteInheritedFilter();
+  void NoteFilter(const FilterEffect& effect);
   void RenewPager();
   void BeginChild(std::optional<Mailbox::Address> mailbox);
   void CopyFromParent();

@@ -108,7 +108,7 @@ void Process::CopyFromParent() {
 }
 
 void Process::FinishChild() {
-  if (may_use_files_) owner_ = getpid();
+  if (may_use_files_ || IsPaging()) owner_ = getpid();
   has_ended_ = false;
   if (options_) stats_->Restart();
   const std::unique_ptr<Birth> birth(birth_);

@@ -8,6 +8,7 @@
 #include <span>
 
 #include "base/options.h"
+#include "base/raw.h"
 
 // Every sanitizer that has a heap of its own defines this.
 extern "C" [[gnu::weak, gnu::visibility("default")]] size_t __sanitizer_get_heap_size();
@@ -21,6 +22,12 @@ constinit uintptr_t first_break = 0;
 constinit std::atomic<bool> warned = false;
 
 bool HasSanitizer() { return __sanitizer_get_heap_size != nullptr; }
+
+// GCC's static AddressSanitizer exports no name of its own, but its shadow is always here.
+bool HasShadow() {
+  return raw::Advise(PageRange::Of(PageNo(0x7fff8000 / kPageSize), 1), MADV_NORMAL) == 0 &&
+         raw::Advise(PageRange::Of(PageNo(0x10007fff7000 / kPageSize), 1), MADV_NORMAL) == 0;
+}
 
 size_t BreakBytes() {
   return std::max(reinterpret_cast<uintptr_t>(sbrk(0)), first_break) - first_break;
@@ -52,7 +59,8 @@ bool IsLikely() {
 void Check(size_t unpaged_bytes, size_t budget_bytes) {
   if (!watched || unpaged_bytes <= budget_bytes || warned.exchange(true)) return;
   const char* const cause =
-      HasSanitizer() ? "a sanitizer maps its heap and shadow itself; build without it"
+      HasSanitizer() || HasShadow()
+          ? "a sanitizer maps its heap and shadow itself; build without it"
       : static_bytes > unpaged_bytes / 2 ? "it is mostly static arrays; allocate them instead"
       : BreakBytes() > unpaged_bytes / 2
           ? "it is mostly from brk; have the allocator use mmap"

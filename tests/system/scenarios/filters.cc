@@ -26,6 +26,9 @@ void InstallFilter(std::initializer_list<uint32_t> calls, uint32_t listed, uint3
   CHECK(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
   if (Has("prctl")) {
     CHECK(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &program) == 0);
+  } else if (Has("inline")) {
+    CHECK(InlineCall(SYS_seccomp, reinterpret_cast<void*>(SECCOMP_SET_MODE_FILTER), 0,
+                     reinterpret_cast<size_t>(&program)) == 0);
   } else {
     const unsigned long flags = Has("tsync") ? SECCOMP_FILTER_FLAG_TSYNC : 0;
     CHECK(syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, flags, &program) == 0);
@@ -60,6 +63,25 @@ SCENARIO(allow_list_while_small) {
   AllowOnlyMalloc();
   UseMalloc(8 * kMiB);
   Map(kMiB).Unmap();
+}
+
+SCENARIO(allow_list_then_malloc) {
+  AllowOnlyMalloc();
+  UseMalloc(8 * kMiB);
+}
+
+SCENARIO(grow) { UseMalloc(2 * kHeap); }
+
+// As a launcher does. The filter also allows what the loader needs.
+SCENARIO(allow_list_then_exec) {
+  InstallFilter(
+      {SYS_brk,    SYS_mmap,       SYS_munmap,     SYS_mprotect,        SYS_madvise,
+       SYS_futex,  SYS_getrandom,  SYS_write,      SYS_exit_group,      SYS_execve,
+       SYS_access, SYS_openat,     SYS_read,       SYS_pread64,         SYS_close,
+       SYS_fstat,  SYS_newfstatat, SYS_arch_prctl, SYS_set_tid_address, SYS_set_robust_list,
+       SYS_rseq,   SYS_prlimit64},
+      SECCOMP_RET_ALLOW, SECCOMP_RET_KILL_PROCESS);
+  CHECK(execl("/proc/self/exe", "scenarios", "grow", nullptr) == 0);
 }
 
 SCENARIO(allow_list_then_grow) {

@@ -282,6 +282,20 @@ void ChangeInRace(Region& block, uint64_t seed, Random& random) {
   }
 }
 
+// While any thread is in such a call, the kernel lets no page be installed.
+SCENARIO(inline_storm) {
+  const Region heap = MapFar(1);
+  std::vector<std::jthread> threads(3);
+  for (std::jthread& thread : threads) {
+    thread = std::jthread([](const std::stop_token& stop) {
+      const Region own = Map(2 * kPage);
+      while (!stop.stop_requested()) Advise(own, MADV_DONTNEED);
+      own.Expect(kZeros);
+    });
+  }
+  heap.Expect(1);
+}
+
 // The calls meet pages that are being fetched, prefetched and evicted.
 SCENARIO(inline_race) {
   const Region bystander = MapFar(1);
