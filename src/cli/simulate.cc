@@ -89,7 +89,8 @@ absl::StatusOr<std::string> CompareOnTape(const SimulateArguments& arguments) {
   std::string text = Row({"prefetcher", "misses", "late", "fetched", "accuracy", "coverage",
                           "timeliness", "lead/ms", "time/s"});
   for (size_t i = 0; i < names.size(); ++i) {
-    const absl::StatusOr<std::unique_ptr<Policy>> policy = MakePolicy(names[i], local_pages);
+    const absl::StatusOr<std::unique_ptr<PrefetchPolicy>> policy =
+        MakePolicy(names[i], local_pages);
     if (!policy.ok()) return policy.status();
     text += Row(i < built_in ? names[i] : "plug-in", simulator->Run(**policy, progress.NextRun()));
   }

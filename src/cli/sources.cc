@@ -6,7 +6,7 @@
 
 #include <filesystem>
 
-#include "base/beacon.h"
+#include "base/status_file.h"
 #include "transport/wire/socket.h"
 
 namespace farmem {
@@ -30,8 +30,8 @@ std::string FirstLine(const std::filesystem::path& path) {
   return {text.begin(), std::find(text.begin(), text.begin() + size, '\n')};
 }
 
-std::optional<std::filesystem::path> FindBeacon(const std::filesystem::path& task,
-                                                const std::string& name) {
+std::optional<std::filesystem::path> FindStatusFile(const std::filesystem::path& task,
+                                                    const std::string& name) {
   for (const std::filesystem::path& link : Entries(task / "fd")) {
     std::error_code ignored;
     if (std::filesystem::read_symlink(link, ignored) == "/memfd:" + name + " (deleted)")
@@ -44,10 +44,11 @@ std::optional<StatsLine> ReadStats(const std::filesystem::path& process) {
   for (const std::filesystem::path& task : Entries(process / "task")) {
     // The runtime's threads have descriptors of their own.
     if (FirstLine(task / "comm") != "farmem-reclaim") continue;
-    const std::optional<std::filesystem::path> beacon = FindBeacon(task, Beacon::kStats);
+    const std::optional<std::filesystem::path> status_file =
+        FindStatusFile(task, StatusFile::kStats);
     // A line may be read while it is being written.
-    for (int tries = 0; beacon && tries < 3; ++tries) {
-      absl::StatusOr<StatsLine> line = ParseStatsLine(FirstLine(*beacon));
+    for (int tries = 0; status_file && tries < 3; ++tries) {
+      absl::StatusOr<StatsLine> line = ParseStatsLine(FirstLine(*status_file));
       if (line.ok()) return *std::move(line);
     }
   }
@@ -56,14 +57,14 @@ std::optional<StatsLine> ReadStats(const std::filesystem::path& process) {
 
 }  // namespace
 
-Beacons ReadBeacons() {
-  Beacons beacons;
+StatusFiles ReadStatusFiles() {
+  StatusFiles status_files;
   for (const std::filesystem::path& process : Entries("/proc")) {
     int64_t pid = 0;
     if (!absl::SimpleAtoi(process.filename().native(), &pid)) continue;
     if (std::optional<StatsLine> line = ReadStats(process)) {
       line->pid = pid;  // It may know itself by another, in a container.
-      beacons.processes.push_back(*std::move(line));
+      status_files.processes.push_back(*std::move(line));
     }
     // In another network namespace, its address would mean something else.
     std::error_code ignored;
@@ -71,10 +72,10 @@ Beacons ReadBeacons() {
         !std::filesystem::equivalent(process / "ns/net", "/proc/self/ns/net", ignored)) {
       continue;
     }
-    if (const auto beacon = FindBeacon(process, Beacon::kMetrics))
-      beacons.servers.push_back(FirstLine(*beacon));
+    if (const auto status_file = FindStatusFile(process, StatusFile::kMetrics))
+      status_files.servers.push_back(FirstLine(*status_file));
   }
-  return beacons;
+  return status_files;
 }
 
 absl::StatusOr<ServerReading> Scrape(const std::string& address) {

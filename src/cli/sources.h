@@ -7,13 +7,13 @@
 
 namespace farmem {
 
-struct Beacons {
+struct StatusFiles {
   std::vector<StatsLine> processes;
   std::vector<std::string> servers;  // The addresses of their metrics.
 };
 
 // Of the processes that this user may inspect.
-Beacons ReadBeacons();
+StatusFiles ReadStatusFiles();
 
 // Waits for a second at most at each step.
 absl::StatusOr<ServerReading> Scrape(const std::string& address);

@@ -31,10 +31,10 @@ class TopView {
   explicit TopView(const std::vector<std::string>& servers) : named_(servers) {}
 
   Lines Refresh() {
-    const Beacons beacons = ReadBeacons();
-    Lines lines = ProcessTable(beacons.processes);
+    const StatusFiles status_files = ReadStatusFiles();
+    Lines lines = ProcessTable(status_files.processes);
     std::set<std::string> addresses(named_.begin(), named_.end());
-    addresses.insert(beacons.servers.begin(), beacons.servers.end());
+    addresses.insert(status_files.servers.begin(), status_files.servers.end());
     for (const std::string& address : addresses) AddServer(address, lines);
     return lines;
   }

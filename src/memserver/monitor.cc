@@ -65,7 +65,7 @@ absl::StatusOr<std::unique_ptr<Monitor>> Monitor::Start(const std::optional<std:
 
 Monitor::Monitor(MHD_Daemon* daemon, std::string address)
     : daemon_(daemon), address_(std::move(address)) {
-  beacon_.Show(address_ + "\n");
+  status_file_.Show(address_ + "\n");
 }
 
 Monitor::~Monitor() { MHD_stop_daemon(daemon_); }

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "base/beacon.h"
+#include "base/status_file.h"
 #include "memserver/server.h"
 
 struct MHD_Daemon;
@@ -25,7 +25,7 @@ class Monitor {
 
   MHD_Daemon* daemon_;
   std::string address_;
-  Beacon beacon_{Beacon::kMetrics};
+  StatusFile status_file_{StatusFile::kMetrics};
 };
 
 // Sends a line such as "READY=1" to systemd, if that started this process.

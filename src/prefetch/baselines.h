@@ -6,7 +6,7 @@
 namespace farmem {
 
 // Next-N-line: the pages that follow each miss, whatever came before.
-class NextPolicy final : public Policy {
+class NextPolicy final : public PrefetchPolicy {
  public:
   static constexpr uint32_t kPages = 8;
 
@@ -20,7 +20,7 @@ class NextPolicy final : public Policy {
 // Linux counts hits at minor faults. A fault costs us far more, so they are inferred from where
 // the next miss falls, and checked now and then with a marker. Linux keeps a window for each
 // mapping. A policy sees no mappings, so accesses that lie close together stand for one.
-class ReadaheadPolicy final : public Policy {
+class ReadaheadPolicy final : public PrefetchPolicy {
  public:
   static constexpr int64_t kLargestWindow = 8;
 

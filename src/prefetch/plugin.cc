@@ -22,7 +22,7 @@ constexpr size_t kMostRequests = 16;
 constexpr size_t kMostPages = 16 * kChunkPages;
 constexpr uint64_t kLastPage = (uint64_t{1} << 47) / kPageSize - 1;
 
-class PluginPolicy final : public Policy {
+class PluginPolicy final : public PrefetchPolicy {
  public:
   PluginPolicy(const Plugin& plugin, size_t local_pages)
       : plugin_(plugin),
@@ -118,7 +118,7 @@ absl::StatusOr<const Plugin*> LoadPlugin(std::string_view path) {
   return plugin;
 }
 
-std::unique_ptr<Policy> MakePluginPolicy(const Plugin& plugin, size_t local_pages) {
+std::unique_ptr<PrefetchPolicy> MakePluginPolicy(const Plugin& plugin, size_t local_pages) {
   return std::make_unique<PluginPolicy>(plugin, local_pages);
 }
 

@@ -12,7 +12,7 @@ namespace farmem {
 absl::StatusOr<const struct farmem_prefetcher*> LoadPlugin(std::string_view path);
 
 // The policy keeps whatever the plug-in asks for within bounds.
-std::unique_ptr<Policy> MakePluginPolicy(const struct farmem_prefetcher& plugin,
-                                         size_t local_pages);
+std::unique_ptr<PrefetchPolicy> MakePluginPolicy(const struct farmem_prefetcher& plugin,
+                                                 size_t local_pages);
 
 }  // namespace farmem

@@ -15,12 +15,12 @@
 namespace farmem {
 namespace {
 
-class NoPolicy final : public Policy {
+class NoPolicy final : public PrefetchPolicy {
  public:
   void OnAccess(const Access&, PrefetchList&) override {}
 };
 
-class StridePolicy final : public Policy {
+class StridePolicy final : public PrefetchPolicy {
  public:
   explicit StridePolicy(size_t local_pages)
       : streams_(local_pages, StreamTable::Granule::kSmallPages) {}
@@ -34,7 +34,7 @@ class StridePolicy final : public Policy {
 
 // Streams first. What they do not explain may be a dense chunk, or a trend with too much noise
 // for a stream. Random access is none of these, and asks for nothing.
-class AutoPolicy final : public Policy {
+class AutoPolicy final : public PrefetchPolicy {
  public:
   explicit AutoPolicy(size_t local_pages)
       : streams_(local_pages, StreamTable::Granule::kHugeWhenDense), density_(local_pages) {}
@@ -55,7 +55,7 @@ class AutoPolicy final : public Policy {
 };
 
 template <typename P>
-std::unique_ptr<Policy> Make(size_t local_pages) {
+std::unique_ptr<PrefetchPolicy> Make(size_t local_pages) {
   if constexpr (std::is_default_constructible_v<P>) {
     return std::make_unique<P>();
   } else {
@@ -65,7 +65,7 @@ std::unique_ptr<Policy> Make(size_t local_pages) {
 
 struct Named {
   std::string_view name;
-  std::unique_ptr<Policy> (*make)(size_t local_pages);
+  std::unique_ptr<PrefetchPolicy> (*make)(size_t local_pages);
 };
 constexpr std::array<Named, 6> kPolicies{{{"auto", Make<AutoPolicy>},
                                           {"trend", Make<TrendPolicy>},
@@ -105,7 +105,8 @@ absl::StatusOr<std::string> AbsolutePolicyName(std::string_view name) {
   return absolute;
 }
 
-absl::StatusOr<std::unique_ptr<Policy>> MakePolicy(std::string_view name, size_t local_pages) {
+absl::StatusOr<std::unique_ptr<PrefetchPolicy>> MakePolicy(std::string_view name,
+                                                           size_t local_pages) {
   FARMEM_RETURN_IF_ERROR(CheckPolicyName(name));
   if (IsPath(name)) return MakePluginPolicy(**LoadPlugin(name), local_pages);
   return std::ranges::find(kPolicies, name, &Named::name)->make(local_pages);

@@ -97,23 +97,28 @@ class Residency {
 inline constexpr size_t kChunksRanked = 48;
 inline constexpr size_t kFewestUnneeded = 16;
 
-class Policy {
+// What a policy that knows the future, as a tape's does, tells the replacement policy.
+class Forecast {
  public:
-  virtual ~Policy() = default;
+  virtual ~Forecast() = default;
+  // While this holds, the chunk of the highest rank is evicted first.
+  virtual bool RanksVictims() const = 0;
+  virtual uint64_t Rank(PageNo chunk) const = 0;
+  // The pages of the chunk that are known to be in use, or have been asked for.
+  virtual PageSet Needed(PageNo chunk) const = 0;
+  virtual void OnVictim(PageNo chunk, uint64_t rank) = 0;
+};
+
+class PrefetchPolicy {
+ public:
+  virtual ~PrefetchPolicy() = default;
   virtual void OnAccess(const Access& access, PrefetchList& out) = 0;
   // The page had nothing to fetch. It and the next few, or its whole chunk, are filled with zeros.
   virtual void OnFirstTouch(const Access& /*access*/, size_t /*pages*/, PrefetchList& /*out*/) {}
-
-  // A policy that knows the future can choose what is evicted: the chunk of the highest rank.
-  virtual bool RanksVictims() const { return false; }
-  virtual uint64_t Rank(PageNo /*chunk*/) const { return 0; }
-  // The pages of the chunk that it knows to be in use, or has asked for.
-  virtual PageSet Needed(PageNo /*chunk*/) const { return {}; }
-  bool NeedsPartOf(PageNo chunk) const {
-    const PageSet needed = Needed(chunk);
-    return !needed.empty() && !needed.full();
-  }
-  virtual void OnVictim(PageNo /*chunk*/, uint64_t /*rank*/) {}
+  // The budget that it was made for has changed. What it has learnt stays.
+  virtual void Resize(size_t /*local_pages*/) {}
+  // Null if it knows nothing of the future. The answer never changes.
+  virtual Forecast* forecast() { return nullptr; }
 };
 
 // The built-in policies.
@@ -127,6 +132,7 @@ absl::Status CheckPolicyName(std::string_view name);
 absl::StatusOr<std::string> AbsolutePolicyName(std::string_view name);
 
 // `local_pages` is the budget, which bounds how far ahead a policy runs.
-absl::StatusOr<std::unique_ptr<Policy>> MakePolicy(std::string_view name, size_t local_pages);
+absl::StatusOr<std::unique_ptr<PrefetchPolicy>> MakePolicy(std::string_view name,
+                                                           size_t local_pages);
 
 }  // namespace farmem

@@ -63,7 +63,7 @@ class TrendFollower {
 };
 
 // Leap with its eager eviction: prefetched pages that have been used are the first to leave.
-class TrendPolicy final : public Policy {
+class TrendPolicy final : public PrefetchPolicy {
  public:
   void OnAccess(const Access& access, PrefetchList& out) override {
     out.NoteUsed(followers_.Of(access.thread).OnAccess(access, out));

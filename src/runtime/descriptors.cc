@@ -8,7 +8,7 @@
 #include <cstring>
 
 #include "base/proc.h"
-#include "base/raw.h"
+#include "base/random.h"
 
 namespace farmem {
 namespace {
@@ -93,10 +93,8 @@ absl::Status LeaveProgramsDescriptors(Handles& keep) {
 
 absl::StatusOr<Mailbox::Address> Mailbox::Open() {
   Address address;
-  for (auto* const words : {&address.name, &address.secret}) {
-    if (const long result = raw::Syscall(SYS_getrandom, words, sizeof *words, 0); result < 0)
-      return ErrnoStatus(static_cast<int>(-result), "getrandom");
-  }
+  for (auto* const words : {&address.name, &address.secret})
+    FARMEM_RETURN_IF_ERROR(FillRandomly(words, sizeof *words, "paging"));
   Fd socket = OpenDatagramSocket();
   const sockaddr_un name = NameOf(address);
   if (!socket.valid() ||

@@ -2,11 +2,10 @@
 
 #include <immintrin.h>
 
-#include <cerrno>
 #include <cstring>
 
 #include "base/log.h"
-#include "base/raw.h"
+#include "base/random.h"
 
 namespace farmem {
 namespace {
@@ -123,12 +122,8 @@ Digester::Instructions Digester::Best() {
 
 Digester::Digester() {
   static_assert(kRounds == 3 && kShiftWords == 16, "the loops above are written for these");
-  auto* const bytes = reinterpret_cast<std::byte*>(&key_);
-  for (size_t filled = 0; filled < sizeof key_;) {
-    const long count = raw::Syscall(SYS_getrandom, bytes + filled, sizeof key_ - filled, 0);
-    FARMEM_CHECK(count > 0 || count == -EINTR);
-    filled += static_cast<size_t>(std::max(count, 0L));
-  }
+  if (const absl::Status filled = FillRandomly(&key_, sizeof key_, "paging"); !filled.ok())
+    Die(filled);
   for (auto& factors : key_.factors) {
     for (uint64_t& factor : factors) factor &= kPrime;
   }

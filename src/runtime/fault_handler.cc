@@ -24,7 +24,7 @@ void DieOfOwnFault() {
       "another library may have done that, so run without it, or else please report this"));
 }
 
-FaultHandler::FaultHandler(Workshop workshop, Queue& queue, Policy& policy)
+FaultHandler::FaultHandler(Workshop workshop, Queue& queue, PrefetchPolicy& policy)
     : pager_(workshop.pager), mover_(workshop.mover), loader_(workshop, queue, Lane::kDemand) {
   const Pager::Lock lock(pager_);
   pager_.policy = &policy;
@@ -187,7 +187,8 @@ bool FaultHandler::StartZero(Pending& pending, Chunk& chunk, PageSet& zeros) {
   const PageSet untouched =
       traits.paged - chunk.resident - chunk.stored - chunk.busy - chunk.staged;
   Section& section = pager_.ledger.SectionOf(chunk);
-  const PageSet needed = pager_.PolicyOf(chunk.section).Needed(chunk.first);
+  const Forecast* const forecast = pager_.PolicyOf(chunk.section).forecast();
+  const PageSet needed = forecast == nullptr ? PageSet() : forecast->Needed(chunk.first);
   const bool sparse = needed[i] && !needed.full();
   const bool may_be_whole =
       traits.movable.full() && !pager_.forking && section.takes_chunks() && !sparse;

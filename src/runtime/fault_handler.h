@@ -10,7 +10,7 @@ namespace farmem {
 
 class FaultHandler {
  public:
-  FaultHandler(Workshop workshop, Queue& queue, Policy& policy);
+  FaultHandler(Workshop workshop, Queue& queue, PrefetchPolicy& policy);
 
   // Returns whether the fault is being served with small pages of its own.
   bool Accept(const Fault& fault);

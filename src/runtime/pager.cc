@@ -6,7 +6,7 @@
 namespace farmem {
 namespace {
 
-std::unique_ptr<Policy> MakeSectionPolicy(const Section& section) {
+std::unique_ptr<PrefetchPolicy> MakeSectionPolicy(const Section& section) {
   const FreedAfterFork freed;
   // This is the part of `auto` that asks for small pages.
   const bool small = section.spec.prefetch == "auto" && !section.takes_chunks();

@@ -87,7 +87,7 @@ class Pager {
   void SetLocalPages(size_t local_pages);
   // Gives the default section what the others and the line cache leave.
   void Rebalance();
-  Policy& PolicyOf(SectionId id) {
+  PrefetchPolicy& PolicyOf(SectionId id) {
     return id == SectionId::kDefault ? *policy : *section_policies_[static_cast<size_t>(id)];
   }
 
@@ -135,7 +135,7 @@ class Pager {
   FramePool frames;
   Shelf shelf{ledger, frames};
   BoundedVector<Request, 2 * PrefetchList::kCapacity> requests;
-  Policy* policy = nullptr;
+  PrefetchPolicy* policy = nullptr;
   BoundedVector<PageRange, 2> fences;
   uint64_t fences_lifted = 0;
   Events* events = nullptr;  // Only while paging. It needs no lock.
@@ -176,7 +176,7 @@ class Pager {
 
   std::atomic<size_t> local_pages_ = 0;
   std::unique_ptr<HintRing> hints_;
-  std::array<std::unique_ptr<Policy>, kMostSections + 1> section_policies_;
+  std::array<std::unique_ptr<PrefetchPolicy>, kMostSections + 1> section_policies_;
   Mutex mutex_;
   std::array<Doorbell, 4> bells_;
   unsigned to_wake_ = 0;

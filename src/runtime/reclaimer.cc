@@ -115,7 +115,7 @@ bool Reclaimer::MayOverdraw(Section& section) {
 
 bool Reclaimer::IsRanked(const Section& section) const {
   return &section == &pager_.ledger.main() && pager_.policy != nullptr &&
-         pager_.policy->RanksVictims();
+         pager_.policy->forecast() != nullptr && pager_.policy->forecast()->RanksVictims();
 }
 
 // Ranking every chunk would take too long, so they take turns.
@@ -127,7 +127,7 @@ bool Reclaimer::ClaimBestRanked(Batch& batch) {
   for (size_t left = std::min(section.order.size(), kChunksRanked); left > 0; --left) {
     Chunk& chunk = *section.order.oldest();
     section.order.MakeNewest(chunk);
-    const uint64_t rank = pager_.policy->Rank(chunk.first);
+    const uint64_t rank = pager_.policy->forecast()->Rank(chunk.first);
     if (best != nullptr && rank <= best_rank) continue;
     const PageSet victims = RankedVictims(chunk, chunk.huge);
     if (victims.empty()) continue;
@@ -137,9 +137,10 @@ bool Reclaimer::ClaimBestRanked(Batch& batch) {
   }
   if (best == nullptr) return false;
   ++section.fruitless;
-  if (!(best_victims & pager_.policy->Needed(best->first)).empty() && ClaimUnneeded(batch))
+  if (!(best_victims & pager_.policy->forecast()->Needed(best->first)).empty() &&
+      ClaimUnneeded(batch))
     return true;
-  pager_.policy->OnVictim(best->first, best_rank);
+  pager_.policy->forecast()->OnVictim(best->first, best_rank);
   Claim(batch, *best, best_victims, pager_.ledger.regions.Describe(best->first));
   return true;
 }
@@ -151,7 +152,7 @@ bool Reclaimer::ClaimUnneeded(Batch& batch) {
     Chunk& chunk = *section.order.oldest();
     section.order.MakeNewest(chunk);
     // One of which nothing is needed has been ranked, and the policy had its reasons.
-    const PageSet needed = pager_.policy->Needed(chunk.first);
+    const PageSet needed = pager_.policy->forecast()->Needed(chunk.first);
     if (needed.empty() || needed.full()) continue;
     const PageSet victims = RankedVictims(chunk, !chunk.granule.may_be_whole()) - needed;
     if (victims.count() < kFewestUnneeded) continue;

@@ -186,7 +186,7 @@ bool Stats::Append(std::string_view line, int held) const {
 StatsTimer::StatsTimer(Pager& pager, const Stats* stats, int held_file)
     : pager_(pager), stats_(stats), held_file_(held_file) {
   Stats::Buffer buffer;
-  if (stats_ != nullptr) beacon_.Show(stats_->Line(pager_, true, buffer));
+  if (stats_ != nullptr) status_file_.Show(stats_->Line(pager_, true, buffer));
 }
 
 Duration StatsTimer::Tick() {
@@ -204,7 +204,7 @@ Duration StatsTimer::Tick() {
   if (active && next_line_) {
     Stats::Buffer buffer;
     const std::string_view line = stats_->Line(pager_, true, buffer);
-    beacon_.Show(line);
+    status_file_.Show(line);
     stats_->Append(line, held_file_);
   }
   next_line_.reset();

@@ -3,7 +3,7 @@
 
 #include <string>
 
-#include "base/beacon.h"
+#include "base/status_file.h"
 #include "runtime/pager.h"
 
 namespace farmem {
@@ -54,7 +54,7 @@ class StatsTimer {
   Pager& pager_;
   const Stats* stats_;
   int held_file_;
-  Beacon beacon_{Beacon::kStats};
+  StatusFile status_file_{StatusFile::kStats};
   std::optional<Clock::time_point> next_line_;
   size_t far_pages_ = 0;
 };

@@ -19,8 +19,8 @@ void TapeDeck::WarnIfRunMadeNoTape() const {
       Quote(record_path_).c_str());
 }
 
-absl::StatusOr<std::unique_ptr<Policy>> TapeDeck::Load(std::unique_ptr<Policy> online,
-                                                       size_t local_pages) {
+absl::StatusOr<std::unique_ptr<PrefetchPolicy>> TapeDeck::Load(
+    std::unique_ptr<PrefetchPolicy> online, size_t local_pages) {
   local_pages_ = local_pages;
   if (!record_path_.empty()) {
     absl::StatusOr<Destination> destination = Destination::Claim(record_path_);
@@ -41,7 +41,7 @@ absl::StatusOr<std::unique_ptr<Policy>> TapeDeck::Load(std::unique_ptr<Policy> o
   return player;
 }
 
-std::unique_ptr<Policy> TapeDeck::StartRecording(std::unique_ptr<Policy> online) {
+std::unique_ptr<PrefetchPolicy> TapeDeck::StartRecording(std::unique_ptr<PrefetchPolicy> online) {
   online_ = std::move(online);
   events_.reserve(Tracer::kMostEvents);
   auto tracer = std::make_unique<Tracer>(*pager_.ledger.allocations);

@@ -19,7 +19,8 @@ class TapeDeck {
   void WarnIfRunMadeNoTape() const;
 
   // Returns the policy for the fault thread, which may be made from `online`.
-  absl::StatusOr<std::unique_ptr<Policy>> Load(std::unique_ptr<Policy> online, size_t local_pages);
+  absl::StatusOr<std::unique_ptr<PrefetchPolicy>> Load(std::unique_ptr<PrefetchPolicy> online,
+                                                       size_t local_pages);
 
   // Keeps the tracer's buffer from filling up.
   void Tick();
@@ -29,7 +30,7 @@ class TapeDeck {
   void Stop();
 
  private:
-  std::unique_ptr<Policy> StartRecording(std::unique_ptr<Policy> online);
+  std::unique_ptr<PrefetchPolicy> StartRecording(std::unique_ptr<PrefetchPolicy> online);
   void Drain();
   void Resize();  // Under the pager's lock.
   void WarnIfForeign(uint64_t enough_accesses);
@@ -46,7 +47,7 @@ class TapeDeck {
 
   Tracer* tracer_ = nullptr;
   RecordingWindow window_{0};
-  std::unique_ptr<Policy> online_;
+  std::unique_ptr<PrefetchPolicy> online_;
   std::optional<Destination> destination_;
   std::optional<TapeWriter> writer_;
   std::vector<TraceEvent> events_;

@@ -196,7 +196,8 @@ absl::Status Threads::OpenEverything() {
   pager_.Equip(*mover_, setup_.local_pages);
   FARMEM_RETURN_IF_ERROR(OpenTheStore());
 
-  absl::StatusOr<std::unique_ptr<Policy>> policy = MakePolicy(setup_.prefetch, setup_.local_pages);
+  absl::StatusOr<std::unique_ptr<PrefetchPolicy>> policy =
+      MakePolicy(setup_.prefetch, setup_.local_pages);
   if (policy.ok() && setup_.deck != nullptr)
     policy = setup_.deck->Load(*std::move(policy), setup_.local_pages);
   if (!policy.ok()) return policy.status();

@@ -74,7 +74,7 @@ class Threads final : public Crew {
   std::string store_name_;
   std::unique_ptr<Mover> mover_;
   std::unique_ptr<Store> store_;
-  std::unique_ptr<Policy> policy_;
+  std::unique_ptr<PrefetchPolicy> policy_;
   Handles handles_;
   Queue* write_back_ = nullptr;
   BoundedVector<pthread_t, 4> workers_;

@@ -69,7 +69,7 @@ TEST_CASE("a plug-in sees the budget and each access, with state of its own") {
         return 1;
       }};
   for (int process = 0; process < 2; ++process) {
-    const std::unique_ptr<Policy> policy = MakePluginPolicy(echo, kSmallestBudget);
+    const std::unique_ptr<PrefetchPolicy> policy = MakePluginPolicy(echo, kSmallestBudget);
     PrefetchList list;
     policy->OnAccess({Access::Kind::kMiss, kPage, 3}, list);
     policy->OnAccess({Access::Kind::kHit, kPage, 4}, list);

@@ -74,7 +74,7 @@ class Pager {
     order_.pop_front();
   }
 
-  std::unique_ptr<Policy> policy_;
+  std::unique_ptr<PrefetchPolicy> policy_;
   size_t local_pages_;
   std::unordered_map<uint64_t, std::optional<size_t>> resident_;  // With its marker, if any.
   std::vector<bool> markers_;                                     // Whether still untouched.
@@ -232,7 +232,7 @@ TEST_CASE("readahead serves eight pages for each miss of a sweep, and none of a 
 }
 
 TEST_CASE("readahead's window follows Linux's rules") {
-  const std::unique_ptr<Policy> policy = MakePolicy("readahead", kLocalPages).value();
+  const std::unique_ptr<PrefetchPolicy> policy = MakePolicy("readahead", kLocalPages).value();
   std::optional<PageNo> marker;
   // The first and last page read at a miss.
   const auto window = [&](int64_t miss) {

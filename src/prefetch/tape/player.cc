@@ -32,7 +32,7 @@ Prefetch WholeChunk(PageNo page) {
 }  // namespace
 
 TapePlayer::TapePlayer(Tape tape, const Allocations& allocations, const Residency& residency,
-                       size_t local_pages, std::unique_ptr<Policy> fallback)
+                       size_t local_pages, std::unique_ptr<PrefetchPolicy> fallback)
     : gaps_(Prepare(tape, local_pages)),
       tape_(std::move(tape)),
       index_(tape_),

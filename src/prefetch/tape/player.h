@@ -19,19 +19,24 @@
 
 namespace farmem {
 
-class TapePlayer final : public Policy {
+class TapePlayer final : public PrefetchPolicy, public Forecast {
  public:
   // `fallback` gets the accesses that the tape does not explain. The references outlive the player.
   TapePlayer(Tape tape, const Allocations& allocations, const Residency& residency,
-             size_t local_pages, std::unique_ptr<Policy> fallback);
+             size_t local_pages, std::unique_ptr<PrefetchPolicy> fallback);
 
   void OnAccess(const Access& access, PrefetchList& out) override;
   void OnFirstTouch(const Access& access, size_t pages, PrefetchList& out) override;
+  Forecast* forecast() override { return this; }
 
   // Belady's rule: what the tape needs last leaves first.
   bool RanksVictims() const override;
   uint64_t Rank(PageNo chunk) const override;
   PageSet Needed(PageNo chunk) const override;
+  bool NeedsPartOf(PageNo chunk) const {
+    const PageSet needed = Needed(chunk);
+    return !needed.empty() && !needed.full();
+  }
   void OnVictim(PageNo chunk, uint64_t rank) override;
 
   const std::string& program() const { return tape_.program; }
@@ -134,7 +139,7 @@ class TapePlayer final : public Policy {
   const Allocations& allocations_;
   const Residency& residency_;
   size_t local_pages_;
-  std::unique_ptr<Policy> fallback_;
+  std::unique_ptr<PrefetchPolicy> fallback_;
   std::vector<Cursor> cursors_;  // By track.
   PerThread<Standing> standings_;
   std::array<Guess, 64> guesses_{};

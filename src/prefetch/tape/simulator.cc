@@ -39,7 +39,7 @@ class Simulator::Cache final : public Residency {
     return missing;
   }
 
-  void Touch(Policy& policy, const Step& step, PageNo number, uint32_t index) {
+  void Touch(PrefetchPolicy& policy, const Step& step, PageNo number, uint32_t index) {
     Page& page = pages_[index];
     now_ += kTouchMicros;
     if (page.state == kLocal) CountUse(page);
@@ -49,7 +49,7 @@ class Simulator::Cache final : public Residency {
                         step.thread};
     now_ += kFaultMicros;
     list_.Clear();
-    policy_ = &policy;
+    forecast_ = policy.forecast();
     wanted_ = index;
     if (page.state == kUntouched) {
       FillZeros(step);
@@ -175,7 +175,7 @@ class Simulator::Cache final : public Residency {
 
   // Spares the page that the fault is for.
   void MakeRoom() {
-    if (policy_->RanksVictims() && EvictByRank()) return;
+    if (forecast_ != nullptr && forecast_->RanksVictims() && EvictByRank()) return;
     const uint32_t oldest = pages_[ends_].newer;
     Evict(oldest != wanted_ ? oldest : pages_[oldest].newer);
   }
@@ -186,18 +186,18 @@ class Simulator::Cache final : public Residency {
     std::pair<uint64_t, uint32_t> best;
     for (size_t i = 0; i < turns; ++i) {
       const uint32_t chunk = NextInTurn();
-      best = std::max(best, {policy_->Rank(simulator_.chunks_[chunk]), chunk});
+      best = std::max(best, {forecast_->Rank(simulator_.chunks_[chunk]), chunk});
     }
     const auto [rank, victim] = best;
-    if (!(VictimsIn(victim) & policy_->Needed(simulator_.chunks_[victim])).empty()) {
+    if (!(VictimsIn(victim) & forecast_->Needed(simulator_.chunks_[victim])).empty()) {
       for (size_t i = 0; i < turns; ++i) {
         const uint32_t chunk = NextInTurn();
-        const PageSet needed = policy_->Needed(simulator_.chunks_[chunk]);
+        const PageSet needed = forecast_->Needed(simulator_.chunks_[chunk]);
         const PageSet unneeded = VictimsIn(chunk) - needed;
         if (!needed.empty() && unneeded.count() >= kFewestUnneeded) return Evict(chunk, unneeded);
       }
     }
-    policy_->OnVictim(simulator_.chunks_[victim], rank);
+    forecast_->OnVictim(simulator_.chunks_[victim], rank);
     return Evict(victim, VictimsIn(victim));
   }
 
@@ -260,7 +260,7 @@ class Simulator::Cache final : public Residency {
   Result result_;
 
   // Of the fault in hand.
-  Policy* policy_ = nullptr;
+  Forecast* forecast_ = nullptr;
   uint32_t wanted_ = 0;
   PrefetchList list_;
   BoundedVector<uint32_t, kChunkPages> run_;
@@ -345,14 +345,15 @@ void Simulator::ForEachTouch(const Progress& progress, Visit visit) const {
   }
 }
 
-Simulator::Result Simulator::Replay(Cache& cache, Policy& policy, const Progress& progress) const {
+Simulator::Result Simulator::Replay(Cache& cache, PrefetchPolicy& policy,
+                                    const Progress& progress) const {
   ForEachTouch(progress, [&](const Step& step, PageNo page, uint32_t index) {
     cache.Touch(policy, step, page, index);
   });
   return cache.Finish();
 }
 
-Simulator::Result Simulator::Run(Policy& policy, const Progress& progress) const {
+Simulator::Result Simulator::Run(PrefetchPolicy& policy, const Progress& progress) const {
   Cache cache(*this);
   return Replay(cache, policy, progress);
 }

@@ -40,7 +40,7 @@ class Simulator {
   // `local_pages` must hold at least two chunks.
   static absl::StatusOr<Simulator> Make(Tape tape, size_t local_pages);
 
-  Result Run(Policy& policy, const Progress& progress = {}) const;
+  Result Run(PrefetchPolicy& policy, const Progress& progress = {}) const;
   // With a TapePlayer that follows this very tape.
   Result RunTape(const Progress& progress = {}) const;
   // What Belady's rule would fetch. No policy fetches less.
@@ -62,7 +62,7 @@ class Simulator {
   std::optional<uint32_t> IndexOf(PageNo page) const;
   template <typename Visit>
   void ForEachTouch(const Progress& progress, Visit visit) const;
-  Result Replay(Cache& cache, Policy& policy, const Progress& progress) const;
+  Result Replay(Cache& cache, PrefetchPolicy& policy, const Progress& progress) const;
 
   Tape tape_;
   size_t local_pages_;

@@ -12,7 +12,7 @@
 
 namespace farmem {
 
-class Tracer final : public Policy {
+class Tracer final : public PrefetchPolicy {
  public:
   static constexpr size_t kMostEvents = 16384;
 

@@ -1,12 +1,12 @@
 #include "transport/crypt/crypt.h"
 
-#include <sys/random.h>
-
 #include <cerrno>
 #include <cstring>
 #include <vector>
 
 #include "transport/crypt/crypt_queue.h"
+
+#include "base/random.h"
 
 namespace farmem {
 namespace {
@@ -43,13 +43,6 @@ std::shared_ptr<T> Inherited(const std::shared_ptr<T>& object) {
   return std::make_shared<T>(std::move(*object));
 }
 
-absl::Status FillRandomly(void* bytes, size_t count) {
-  if (TEMP_FAILURE_RETRY(getrandom(bytes, count, 0)) == static_cast<ssize_t>(count)) {
-    return absl::OkStatus();
-  }
-  return ErrnoStatus(errno, "--encrypt needs getrandom, so allow it in the seccomp profile");
-}
-
 class EncryptedStore final : public Store {
  public:
   EncryptedStore(std::unique_ptr<Store> inner, std::shared_ptr<FamilyKey> key)
@@ -82,7 +75,7 @@ class EncryptedStore final : public Store {
   absl::StatusOr<Inheritance> Share() override {
     auto bequest = std::make_unique<Bequest>();
     bequest->name.resize(kBequestNameBytes);
-    FARMEM_RETURN_IF_ERROR(FillRandomly(bequest->name.data(), kBequestNameBytes));
+    FARMEM_RETURN_IF_ERROR(FillRandomly(bequest->name.data(), kBequestNameBytes, "--encrypt"));
     absl::StatusOr<Inheritance> share = inner_->Share();
     if (!share.ok()) return share;
     share->ticket += bequest->name;
@@ -117,7 +110,7 @@ absl::StatusOr<std::unique_ptr<Store>> Encrypt(std::unique_ptr<Store> inner) {
   FARMEM_RETURN_IF_ERROR(Gcm::Check());
   FARMEM_RETURN_IF_ERROR(PrepareForBequests());
   Gcm::Key key;
-  FARMEM_RETURN_IF_ERROR(FillRandomly(key.data(), key.size()));
+  FARMEM_RETURN_IF_ERROR(FillRandomly(key.data(), key.size(), "--encrypt"));
   const long shared = raw::Syscall(SYS_mmap, 0, kPageSize, PROT_READ | PROT_WRITE,
                                    MAP_SHARED | MAP_ANONYMOUS, -1, 0);
   if (raw::Failed(shared)) {

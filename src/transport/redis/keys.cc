@@ -1,16 +1,12 @@
 #include "transport/redis/keys.h"
 
-#include <sys/random.h>
-
-#include <cerrno>
+#include "base/random.h"
 
 namespace farmem::redis {
 
 absl::StatusOr<SlabName> SlabName::Make() {
   SlabName name;
-  if (TEMP_FAILURE_RETRY(getrandom(name.digits.data(), name.digits.size(), 0)) < 0) {
-    return ErrnoStatus(errno, "redis:// needs getrandom, so allow it in the seccomp profile");
-  }
+  FARMEM_RETURN_IF_ERROR(FillRandomly(name.digits.data(), name.digits.size(), "redis://"));
   for (char& digit : name.digits) digit = "0123456789abcdef"[digit & 15];
   name.slot = SlotOf({name.digits.data(), name.digits.size()});
   return name;

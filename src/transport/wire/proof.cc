@@ -2,7 +2,6 @@
 #include "transport/wire/proof.h"
 
 #include <openssl/sha.h>
-#include <sys/random.h>
 
 #include <cerrno>
 #include <cstring>
@@ -31,6 +30,8 @@ extern unsigned farmem_OPENSSL_ia32cap_P[10];  // NOLINT(modernize-avoid-c-array
 [[gnu::weak]] void farmem___stack_chk_fail() { std::abort(); }
 }
 // NOLINTEND(readability-identifier-naming)
+
+#include "base/random.h"
 
 namespace farmem::wire {
 namespace {
@@ -63,7 +64,8 @@ Proof HashWithPad(const Secret& key, uint8_t pad, Parts message) {
 
 Nonce RandomNonce() {
   Nonce nonce;
-  FARMEM_CHECK(TEMP_FAILURE_RETRY(getrandom(nonce.data(), nonce.size(), 0)) == sizeof nonce);
+  if (const absl::Status filled = FillRandomly(nonce.data(), nonce.size(), "a token"); !filled.ok())
+    Die(filled);
   return nonce;
 }
 

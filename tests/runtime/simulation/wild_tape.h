@@ -7,9 +7,9 @@ namespace farmem::simulation {
 
 // Uses every power that a tape has, at random. A tape may be wrong about anything, and must cost
 // only time.
-class WildTape final : public Policy {
+class WildTape final : public PrefetchPolicy, public Forecast {
  public:
-  WildTape(Chance& chance, std::unique_ptr<Policy> fallback)
+  WildTape(Chance& chance, std::unique_ptr<PrefetchPolicy> fallback)
       : chance_(chance), fallback_(std::move(fallback)) {}
 
   void OnAccess(const Access& access, PrefetchList& out) override {
@@ -28,6 +28,8 @@ class WildTape final : public Policy {
     out.Add(pages);
   }
 
+  Forecast* forecast() override { return this; }
+  void OnVictim(PageNo, uint64_t) override {}
   bool RanksVictims() const override { return ranks_; }
   uint64_t Rank(PageNo) const override { return chance_.Next(); }
   PageSet Needed(PageNo) const override {
@@ -39,7 +41,7 @@ class WildTape final : public Policy {
 
  private:
   Chance& chance_;
-  std::unique_ptr<Policy> fallback_;
+  std::unique_ptr<PrefetchPolicy> fallback_;
   bool ranks_ = true;
 };
 

@@ -72,8 +72,8 @@ class Workers {
  private:
   static constexpr size_t kStepsForBackstop = 8;
 
-  static std::unique_ptr<Policy> PolicyFor(const Setup& setup, Chance& chance) {
-    std::unique_ptr<Policy> online = MakePolicy(setup.prefetch, setup.local_pages).value();
+  static std::unique_ptr<PrefetchPolicy> PolicyFor(const Setup& setup, Chance& chance) {
+    std::unique_ptr<PrefetchPolicy> online = MakePolicy(setup.prefetch, setup.local_pages).value();
     if (!setup.with_tape) return online;
     return std::make_unique<WildTape>(chance, std::move(online));
   }
@@ -84,7 +84,7 @@ class Workers {
   std::unique_ptr<Mover> mover_;
   // The one real thread. Whoever makes a change waits for it, so the seed still decides all.
   ReportReader reader_{*mover_};
-  std::unique_ptr<Policy> policy_;
+  std::unique_ptr<PrefetchPolicy> policy_;
   std::unique_ptr<Queue> demand_;
   std::unique_ptr<Queue> prefetch_;
   std::unique_ptr<Queue> write_back_;

@@ -10,12 +10,12 @@
 
 namespace farmem {
 
-class Beacon {
+class StatusFile {
  public:
   static constexpr const char* kStats = "farmem-stats";      // The last line of stats.
   static constexpr const char* kMetrics = "farmem-metrics";  // HOST:PORT of a server's metrics.
 
-  explicit Beacon(const char* name) : file_(memfd_create(name, MFD_CLOEXEC)) {}
+  explicit StatusFile(const char* name) : file_(memfd_create(name, MFD_CLOEXEC)) {}
 
   // The line ends with a newline, after which a reader ignores what longer ones left. A failure
   // only hides the process.
