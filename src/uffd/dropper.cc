@@ -24,13 +24,10 @@ PageSet Dropper::Drop(PageRange span, const PageSet& pages, PutBack put_back) {
   const PageNo chunk = span.first.chunk_start();
   const PageSet own = pages & PageSet::Within(chunk, span);
   if (own.empty()) return {};
+  if (const PageNo end = EndOfFirstMapping(span); end < span.end)
+    return Drop({span.first, end}, own, put_back) | Drop({end, span.end}, own, put_back);
   const long result = events_.has_seen_unmap() ? MoveAway(span, own, put_back) : Discard(span);
   if (result == -EBUSY) return own;
-  if (result == -EFAULT && span.pages() > 1) {
-    // A move must lie within one mapping.
-    const PageNo middle = span.first + span.pages() / 2;
-    return Drop({span.first, middle}, own, put_back) | Drop({middle, span.end}, own, put_back);
-  }
   // A call that fails may have dropped some pages. One that works may have come after a move.
   bool changed = false;
   events_.Retry([&] {
@@ -41,7 +38,23 @@ PageSet Dropper::Drop(PageRange span, const PageSet& pages, PutBack put_back) {
 }
 
 void Dropper::DropEmpty(PageNo chunk) {
-  if (!events_.has_seen_unmap()) Discard(PageRange::ChunkOf(chunk));
+  const PageRange range = PageRange::ChunkOf(chunk);
+  if (!events_.has_seen_unmap() && EndOfFirstMapping(range) == range.end) Discard(range);
+}
+
+// A move must lie within one mapping. A discard need not, but each further one would hold the
+// reader.
+PageNo Dropper::EndOfFirstMapping(PageRange span) const {
+  const auto is_one = [&](PageNo end) {
+    return events_.Retry([&] { return userfault_.CheckOneMapping({span.first, end}); }) != ENOENT;
+  };
+  if (span.pages() == 1 || is_one(span.end)) return span.end;
+  PageRange doubt{span.first + 1, span.end};
+  while (doubt.pages() > 1) {
+    const PageNo middle = doubt.first + doubt.pages() / 2;
+    (is_one(middle) ? doubt.first : doubt.end) = middle;
+  }
+  return doubt.first;
 }
 
 // This advice fails on memory that the program has locked behind our back, as it should.

@@ -28,6 +28,7 @@ class Dropper {
   void DropEmpty(PageNo chunk);
 
  private:
+  PageNo EndOfFirstMapping(PageRange span) const;
   long Discard(PageRange span);
   long MoveAway(PageRange span, const PageSet& pages, PutBack put_back);
   void PutBackIfMovedIn(PageRange span, const PageSet& pages, PageNo landing, PutBack put_back);

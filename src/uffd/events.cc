@@ -130,6 +130,26 @@ bool Events::KeepsRequestsFailing(const Change& change) const {
          Clock::now() > last_request_at_.load() + kLongestStall && Overlaps(change.range);
 }
 
+// Each page is reported once for our call, in order. Any other report of it is the program's, and
+// it does not matter which came first. Returns the pages that this shows to be the program's.
+//
+// There is one exception. If an inline mprotect splits the mapping while a report waits, the kernel
+// acts up to the split, and reports the rest again. The reader is held after each report that could
+// be ours, so one that is read before our call has returned is that repetition.
+PageSet Events::CountReport(PageRange range) {
+  const PageNo chunk = chunk_call_.range.first.chunk_start();
+  const bool inside = Covers(chunk_call_.range, range);
+  if (inside && range.first > last_own_report_.first && range.first < last_own_report_.end)
+    unreported_ |= PageSet::Within(chunk, {range.first, last_own_report_.end});
+  const PageSet pages = PageSet::Within(chunk, range);
+  const PageSet repeated = pages - unreported_;
+  const bool is_next = inside && repeated.empty() && unreported_.Next(0) == pages.Next(0);
+  unreported_ -= pages;
+  last_own_report_ = is_next ? range : PageRange();
+  if (is_next || (inside && unreported_.empty())) hold_reader_until_ = Clock::now() + kLongestHold;
+  return repeated;
+}
+
 void Events::Note(const Change& change) {
   std::array<PageRange, 2> around{change.range};
   PageSet within;
@@ -139,17 +159,11 @@ void Events::Note(const Change& change) {
     if (std::ranges::any_of(program_call_, [&](PageRange it) { return Covers(it, change.range); }))
       return;
     if (change.kind == Change::Kind::kMove && change.to == chunk_call_.to) return;
-    // Each page is reported once for our call. Any other report of it is the program's, and it
-    // does not matter which came first.
     if (change.kind != Change::Kind::kMove && change.kind == chunk_call_.kind &&
         change.range.Overlaps(chunk_call_.range)) {
       chunk = chunk_call_.range.first.chunk_start();
-      const PageSet pages = PageSet::Within(chunk, change.range);
-      within = pages - unreported_;
-      unreported_ -= pages;
+      within = CountReport(change.range);
       around = {PageRange{change.range.first, chunk}, {chunk + kChunkPages, change.range.end}};
-      if (unreported_.empty() && Covers(chunk_call_.range, change.range))
-        hold_reader_until_ = Clock::now() + kLongestHold;
     }
   }
   // It holds nothing that is needed, so it can stop being paged, and then is reported no more.
@@ -242,6 +256,7 @@ long Events::CallOnChunk(const Change& change, absl::FunctionRef<long()> call) {
   const auto expect = [&](const Change& ours) {
     const std::lock_guard lock(mutex_);
     chunk_call_ = ours;
+    last_own_report_ = {};
     unreported_ = PageSet::Within(ours.range.first.chunk_start(), ours.range);
     in_chunk_call_ = !ours.range.empty();
     awaited_landing_ = ours.to;

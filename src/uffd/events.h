@@ -94,6 +94,7 @@ class Events {
 
   bool ReadMessages(size_t most);
   bool MustAwaitChunkCall();
+  PageSet CountReport(PageRange range);
   void Note(const Change& change);
   bool KeepsRequestsFailing(const Change& change) const;
   void TrimShrunkMove(PageRange head);
@@ -123,7 +124,8 @@ class Events {
   std::vector<Change> changes_;
   std::array<PageRange, 2> program_call_;
   Change chunk_call_{};
-  PageSet unreported_;  // Of `chunk_call_`.
+  PageSet unreported_;  // These two are of `chunk_call_`.
+  PageRange last_own_report_;
   std::atomic<size_t> size_ = 0;
   std::atomic<uint64_t> queued_ = 0;
   std::atomic<uint64_t> applied_ = 0;

@@ -49,11 +49,11 @@ absl::StatusOr<Fd> OpenWith(int device, uint64_t features) {
 }  // namespace
 
 absl::StatusOr<Userfault> Userfault::Open(int device) {
-  constexpr uint64_t kNeeded = UFFD_FEATURE_PAGEFAULT_FLAG_WP | UFFD_FEATURE_THREAD_ID |
-                               UFFD_FEATURE_EVENT_REMOVE | UFFD_FEATURE_EVENT_UNMAP |
-                               UFFD_FEATURE_EVENT_REMAP;
-  absl::StatusOr<Fd> fd = OpenWith(device, kNeeded | abi::kFeatureMove);
-  if (!fd.ok()) fd = OpenWith(device, kNeeded);
+  constexpr uint64_t kFeatures = UFFD_FEATURE_PAGEFAULT_FLAG_WP | UFFD_FEATURE_THREAD_ID |
+                                 UFFD_FEATURE_EVENT_REMOVE | UFFD_FEATURE_EVENT_UNMAP |
+                                 UFFD_FEATURE_EVENT_REMAP;
+  absl::StatusOr<Fd> fd = OpenWith(device, kFeatures | abi::kFeatureMove);
+  if (!fd.ok()) fd = OpenWith(device, kFeatures);
   if (fd.ok()) return Userfault(*std::move(fd));
   FARMEM_RETURN_IF_ERROR(CheckUserfaultfd());
   return fd.status();
@@ -121,6 +121,13 @@ void Userfault::Wake(PageRange range) const {
 int Userfault::Touch(PageNo page) const {
   uffdio_zeropage request{.range = KernelRange(PageRange::Of(page, 1)), .mode = 0, .zeropage = 0};
   return Control(fd_, UFFDIO_ZEROPAGE, &request);
+}
+
+// The kernel looks for the mapping before it finds that this request is not for anonymous memory.
+int Userfault::CheckOneMapping(PageRange range) const {
+  uffdio_continue request{.range = KernelRange(range), .mode = 0, .mapped = 0};
+  const int error = Control(fd_, UFFDIO_CONTINUE, &request);
+  return error == EINVAL ? 0 : error;
 }
 
 int Userfault::Poison(PageNo page) const {

@@ -72,6 +72,8 @@ class Userfault {
   int Unprotect(PageRange range) const;
   // If the page is missing, it becomes a page of zeros. Otherwise this gives EEXIST.
   int Touch(PageNo page) const;
+  // Changes nothing. ENOENT means that no one registered mapping holds all of the range.
+  int CheckOneMapping(PageRange range) const;
   // Touching the missing page gives SIGBUS until it is discarded. Needs Linux 6.6.
   int Poison(PageNo page) const;
   // These wake the threads that wait for the pages they fill.

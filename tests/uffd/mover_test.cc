@@ -197,9 +197,32 @@ TEST_CASE("pages that cannot be dropped are not taken, and our own drops are not
   rig.FillAndRegister(PageSet::All());
   REQUIRE(mlock((rig.chunk + 300).pointer(), kPageSize) == 0);
   const PageSet taken = rig.mover->CopyOut(rig.chunk, PageSet::All(), {}, {}, rig.frame).taken;
-  CHECK(taken == PageSet::Of({0, 300}));
+  CHECK(taken == ~PageSet::Only(300));
   CHECK(rig.Intact(rig.chunk) == ~taken);
   CHECK(rig.mover->events().empty());
+}
+
+TEST_CASE("a drop that an mprotect splits is reported twice, and is still ours") {
+  if (!CanPage()) return;
+  const std::unique_ptr<Mover> mover = Mover::Open(Mover::Path::kCopyOnly).value();
+  const raw::Mapping memory(raw::Map(kChunkSize, kChunkSize));
+  const PageNo chunk = memory.range().first;
+  Fill(chunk, PageSet::All());
+  REQUIRE(mover->userfault().Register(memory.range()) == 0);
+
+  PageSet taken;
+  std::jthread dropper(
+      [&] { taken = mover->CopyOut(chunk, PageSet::All(), {}, {}, mover->small_frame(0)).taken; });
+  CHECK(mover->userfault().IsReadable(std::chrono::seconds(60)));
+  for (const size_t page : {100U, 300U})
+    CHECK(mprotect((chunk + page).pointer(), 7 * kPageSize, PROT_NONE) == 0);
+  {
+    const ReportReader reader(*mover);
+    dropper.join();
+  }
+  CHECK(taken.full());
+  CHECK(mover->events().empty());
+  CHECK(mover->userfault().Unregister(memory.range()) == 0);
 }
 
 TEST_CASE("the copy path takes pages of any protection, and copies no clean one") {
