@@ -29,6 +29,8 @@ struct Access {
   uint32_t thread;
   bool fills_up = false;   // Lately, nearly all of its chunk was written before it left.
   bool scattered = false;  // Its chunk comes only page by page for now, whatever is asked.
+
+  bool missed() const { return kind == Kind::kMiss; }
 };
 
 // Asks for `count` pages, `stride` apart. The runtime skips those that are not far, and brings a

@@ -133,7 +133,7 @@ struct Leaky final : Residency {
   PageSet Missing(PageNo, const PageSet& pages) const override { return pages; }
 };
 
-TEST_CASE("a tape that keeps fetching one chunk is set aside") {
+TEST_CASE("a tape that keeps fetching one chunk is suspended") {
   const Leaky residency;
   Allocations allocations;
   allocations.Add(kBase.chunk_start(), kReplayArray.bytes);
@@ -148,7 +148,7 @@ TEST_CASE("a tape that keeps fetching one chunk is set aside") {
   CHECK(player.explained() < 12);
 }
 
-TEST_CASE("a tape that fits everywhere but keeps missing is set aside") {
+TEST_CASE("a tape that fits everywhere but keeps missing is suspended") {
   const Leaky residency;
   Allocations allocations;
   allocations.Add(kBase, kReplayArray.bytes);
@@ -390,17 +390,17 @@ TEST_CASE("the player follows strides in both directions, and fetches nothing be
   CHECK(run.local_pages() < walk.size() + 20);
 }
 
-TEST_CASE("a trail holds the last entries that make up its pages") {
+TEST_CASE("the recent entries are the last ones that make up their pages") {
   const Tape::Track track = Then(Sweeps(1, 4 * kChunkPages), Shuffled(1, 100));
-  Trail trail(64);
-  trail.MoveTo(track, 50, 10);
-  CHECK(trail.first() == 40);
-  trail.MoveTo(track, 54, 50 + 2 * 64);
-  CHECK(trail.first() == 2);
-  trail.MoveTo(track, 104, 20);
-  CHECK(trail.first() == 84);
-  trail.MoveTo(track, 3, 1000);
-  CHECK(trail.first() == 0);
+  playback::RecentEntries recent(64);
+  recent.MoveTo(track, 50, 10);
+  CHECK(recent.first() == 40);
+  recent.MoveTo(track, 54, 50 + 2 * 64);
+  CHECK(recent.first() == 2);
+  recent.MoveTo(track, 104, 20);
+  CHECK(recent.first() == 84);
+  recent.MoveTo(track, 3, 1000);
+  CHECK(recent.first() == 0);
 }
 
 Simulator::Result Simulate(const Simulator& simulator, std::string_view name,

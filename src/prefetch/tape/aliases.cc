@@ -13,7 +13,7 @@ Aliases::Aliases(const Tape& tape) {
   }
 }
 
-bool Aliases::Trade(uint32_t name, uint32_t track, std::span<const Tape::Entry> next) {
+bool Aliases::Swap(uint32_t name, uint32_t track, std::span<const Tape::Entry> next) {
   Name& theirs = names_[name];
   if (theirs.track == track || theirs.track >= kShared) return false;
   const auto due = std::ranges::find_if(next, [&](const Tape::Entry& entry) {

@@ -16,9 +16,10 @@ class Aliases {
   uint32_t OnTape(uint32_t name) const { return names_[name].on_tape; }
   uint32_t InRun(uint32_t name) const { return names_[name].in_run; }
 
-  // The track's thread has touched `name`, with the entries `next` before it. If the tape has that
-  // for another thread's own, and one of this thread's own is due, they trade names.
-  bool Trade(uint32_t name, uint32_t track, std::span<const Tape::Entry> next);
+  // The track's thread has touched `name`, and `next` are its coming entries. If only another track
+  // has that allocation, and `next` has one of the same size that only this track has, the two swap
+  // names. Returns whether they did.
+  bool Swap(uint32_t name, uint32_t track, std::span<const Tape::Entry> next);
 
  private:
   static constexpr uint32_t kUnused = UINT32_MAX;
@@ -28,7 +29,7 @@ class Aliases {
     uint64_t bytes;
     uint32_t on_tape;
     uint32_t in_run;
-    uint32_t track = kUnused;  // The only one that has it.
+    uint32_t track = kUnused;  // The only one that has it, or kShared.
   };
 
   std::vector<Name> names_;

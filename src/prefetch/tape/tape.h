@@ -4,6 +4,7 @@
 // brought in. So a page may be in use for that long after its entry.
 #pragma once
 
+#include <cstdlib>
 #include <string>
 #include <vector>
 
@@ -28,6 +29,8 @@ struct Tape {
 
     // The stretch was used densely, though perhaps not all of it.
     bool dense() const { return pages == kChunkPages; }
+    // Whether it starts within a chunk of that offset. A dense one then overlaps a chunk there.
+    bool StartsNear(int64_t other) const { return std::abs(offset - other) < int64_t{kChunkPages}; }
     Prefetch At(PageNo base) const { return {base + offset, stride, pages, std::nullopt, true}; }
     int64_t lowest() const { return int64_t{offset} + std::min(stride * (pages - 1), 0); }
   };

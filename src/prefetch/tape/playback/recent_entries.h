@@ -2,13 +2,13 @@
 
 #include "prefetch/tape/tape.h"
 
-namespace farmem {
+namespace farmem::playback {
 
 // The last entries before a place on a track, as many as hold a given number of pages. Moving
 // forwards takes time only for the entries passed.
-class Trail {
+class RecentEntries {
  public:
-  explicit Trail(size_t dense_pages) : dense_pages_(dense_pages) {}
+  explicit RecentEntries(size_t dense_pages) : dense_pages_(dense_pages) {}
 
   uint32_t first() const { return first_; }
 
@@ -33,4 +33,4 @@ class Trail {
   uint64_t pages_ = 0;
 };
 
-}  // namespace farmem
+}  // namespace farmem::playback
