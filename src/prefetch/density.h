@@ -12,8 +12,10 @@ namespace farmem {
 // has chunks, in which uniform access gives each chunk less than one.
 class DensityDetector {
  public:
-  explicit DensityDetector(size_t local_pages)
-      : window_(std::clamp<uint64_t>(local_pages / kChunkPages, 2 * kDenseMisses, kLongestWindow)) {
+  explicit DensityDetector(size_t local_pages) { Resize(local_pages); }
+
+  void Resize(size_t local_pages) {
+    window_ = std::clamp<uint64_t>(local_pages / kChunkPages, 2 * kDenseMisses, kLongestWindow);
   }
 
   // Returns whether this miss shows its chunk to be dense.
@@ -45,7 +47,7 @@ class DensityDetector {
     std::array<Entry, kEntries> entries;
   };
 
-  uint64_t window_;
+  uint64_t window_ = 0;
   PerThread<History> histories_;
 };
 

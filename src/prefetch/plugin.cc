@@ -26,7 +26,7 @@ class PluginPolicy final : public PrefetchPolicy {
  public:
   PluginPolicy(const Plugin& plugin, size_t local_pages)
       : plugin_(plugin),
-        most_pages_(std::min(local_pages / 4, kMostPages)),
+        most_pages_(MostPages(local_pages)),
         state_(plugin.state_bytes / sizeof(std::max_align_t) + 1) {
     if (plugin_.start != nullptr) plugin_.start(state_.data(), local_pages);
   }
@@ -46,7 +46,12 @@ class PluginPolicy final : public PrefetchPolicy {
     }
   }
 
+  // The plug-in is not told, since its `start` comes only before the first access.
+  void Resize(size_t local_pages) override { most_pages_ = MostPages(local_pages); }
+
  private:
+  static size_t MostPages(size_t local_pages) { return std::min(local_pages / 4, kMostPages); }
+
   static Prefetch Clamp(const farmem_request& request, size_t allowance) {
     if (request.first > kLastPage) return {};
     const int64_t stride = request.stride;

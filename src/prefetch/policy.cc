@@ -27,6 +27,7 @@ class StridePolicy final : public PrefetchPolicy {
   void OnAccess(const Access& access, PrefetchList& out) override {
     streams_.OnAccess(access, out);
   }
+  void Resize(size_t local_pages) override { streams_.Resize(local_pages); }
 
  private:
   StreamTable streams_;
@@ -46,6 +47,10 @@ class AutoPolicy final : public PrefetchPolicy {
     } else {
       trends_.Of(access.thread).OnAccess(access, out);
     }
+  }
+  void Resize(size_t local_pages) override {
+    streams_.Resize(local_pages);
+    density_.Resize(local_pages);
   }
 
  private:

@@ -19,6 +19,8 @@ class StreamTable {
 
   // Returns whether the access belongs to a stream.
   bool OnAccess(const Access& access, PrefetchList& out);
+  // Each stream fits its next batch to the new budget.
+  void Resize(size_t local_pages) { local_pages_ = local_pages; }
 
  private:
   struct History {

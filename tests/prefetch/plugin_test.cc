@@ -59,6 +59,25 @@ TEST_CASE("nonsense from a plug-in is clamped") {
   CHECK(pages == std::min(local_pages / 4, 16 * kChunkPages));
 }
 
+TEST_CASE("a new budget moves a plug-in's limit, and does not start it again") {
+  const struct farmem_prefetcher counter = {
+      FARMEM_PREFETCHER_VERSION, sizeof(int32_t),
+      [](void* starts, uint64_t) { ++*static_cast<int32_t*>(starts); },
+      [](void* starts, const farmem_access* access, farmem_request* requests, size_t) -> size_t {
+        requests[0] = {access->page, *static_cast<int32_t*>(starts), UINT32_MAX, 0};
+        return 1;
+      }};
+  const std::unique_ptr<PrefetchPolicy> policy = MakePluginPolicy(counter, 2 * kSmallestBudget);
+  for (const size_t local_pages : {kSmallestBudget, 4 * kSmallestBudget}) {
+    policy->Resize(local_pages);
+    PrefetchList list;
+    policy->OnAccess({Access::Kind::kMiss, kPage, 1}, list);
+    REQUIRE(list.requests().size() == 1);
+    CHECK(list.requests()[0].count == local_pages / 4);
+    CHECK(list.requests()[0].stride == 1);
+  }
+}
+
 TEST_CASE("a plug-in sees the budget and each access, with state of its own") {
   const struct farmem_prefetcher echo = {
       FARMEM_PREFETCHER_VERSION, sizeof(uint64_t),

@@ -40,11 +40,14 @@ class Pager {
     for (size_t i = 0; i < count; ++i) Touch(first + static_cast<int64_t>(i) * stride);
   }
 
+  void Resize(size_t local_pages) { policy_->Resize(local_pages_ = local_pages); }
+
   bool fills_up = false;
   size_t misses = 0;
   size_t prefetched = 0;
   size_t whole_chunks = 0;
   size_t hits = 0;
+  size_t last_answer = 0;  // In pages.
   std::vector<PageNo> noted_used;
 
  private:
@@ -52,7 +55,9 @@ class Pager {
     PrefetchList list;
     policy_->OnAccess(access, list);
     for (size_t i = 0; i < list.used().count; ++i) noted_used.push_back(list.used().page(i));
+    last_answer = 0;
     for (const Prefetch& request : list.requests()) {
+      last_answer += request.count;
       const bool whole = request.whole_chunk();
       whole_chunks += whole ? 1 : 0;
       markers_.push_back(true);
@@ -95,6 +100,35 @@ TEST_CASE("a strided stream takes whole chunks only where they fill up") {
   CHECK((pager.whole_chunks >= 15) == pager.fills_up);
   CHECK((pager.whole_chunks == 0) != pager.fills_up);
   CHECK(pager.misses < 10);
+}
+
+TEST_CASE("a stream's batches follow the budget, and the stream goes on") {
+  const auto [policy, longest, small_budget] = GENERATE(table<std::string, size_t, size_t>(
+      {{"auto", 4 * kChunkPages, 8 * kChunkPages}, {"stride", 128, 256}}));
+  constexpr size_t kSteps = 20 * kChunkPages;
+  Pager pager(policy);
+  pager.Sweep(kArray, 1, kSteps);
+  CHECK(pager.last_answer == longest);
+  const size_t misses = pager.misses;
+  pager.Resize(small_budget);
+  pager.Sweep(kArray + kSteps, 1, kSteps);
+  CHECK(pager.last_answer == small_budget / 8);
+  pager.Resize(kLocalPages);
+  pager.Sweep(kArray + 2 * kSteps, 1, kSteps);
+  CHECK(pager.last_answer == longest);
+  CHECK(pager.misses == misses);
+}
+
+TEST_CASE("a larger budget lets a chunk's misses lie further apart, and keeps those counted") {
+  const bool grows = GENERATE(false, true);
+  Pager pager("auto", 16 * kMiB / kPageSize);
+  std::mt19937 random(1);
+  for (size_t i = 0; i < 10; ++i) {
+    if (grows && i == 3) pager.Resize(kLocalPages);
+    pager.Touch(kArray + i * i * i / 2 + i);
+    for (int other = 0; other < 3; ++other) pager.Touch(kArray + kArrayPages + random());
+  }
+  CHECK(pager.whole_chunks == (grows ? 1 : 0));
 }
 
 TEST_CASE("none asks for nothing") {

@@ -91,6 +91,8 @@ class Run final : public Residency {
     markers_.clear();
   }
 
+  void Resize(size_t local_pages) { player_.Resize(local_pages); }
+
   bool IsLocal(const Tape::Entry& entry) const { return local_.contains(kBase + entry.offset); }
   const TapePlayer& player() const { return player_; }
   size_t local_pages() const { return local_.size(); }
@@ -126,6 +128,34 @@ TEST_CASE("the player stays in step with a walk that has no pattern") {
   CHECK(run.Play(std::span(walk).subspan(2500)) == 0);
   CHECK(run.local_pages() == walk.size());
   CHECK(run.player().explained() < walk.size() / 10);
+}
+
+TEST_CASE("a new budget changes how far the player and its fallback fetch, and not their place") {
+  const bool on_tape = GENERATE(true, false);
+  const Tape::Track sweep = Sweeps(1);
+  Run run(TapeOf({on_tape ? sweep : Tape::Track()}));
+  size_t played = 8;
+  run.Play(std::span(sweep).first(played));
+  const auto chunks_ahead_with = [&](size_t local_pages, size_t chunks) {
+    run.Resize(local_pages);
+    CHECK(run.Play(std::span(sweep).subspan(played, chunks)) == 0);
+    played += chunks;
+    return run.local_pages() / kChunkPages - played;
+  };
+  CHECK(chunks_ahead_with(8 * kReplayPages, 16) > 4);
+  CHECK(chunks_ahead_with(kReplayPages / 2, 24) <= 3);
+  CHECK(run.player().RanksVictims() == on_tape);
+}
+
+TEST_CASE("a smaller budget retains fewer single pages") {
+  const Tape::Track walk = Shuffled(1, 5000);
+  Run run(TapeOf({walk}));
+  const PageNo early = kBase + walk[100].offset;
+  run.Play(std::span(walk).first(3000));
+  CHECK(run.player().Needed(early.chunk_start())[early.index_in_chunk()]);
+  run.Resize(kReplayPages / 4);
+  CHECK(run.Play(std::span(walk).subspan(3000)) == 0);
+  CHECK_FALSE(run.player().Needed(early.chunk_start())[early.index_in_chunk()]);
 }
 
 // Every page has left since it was asked for.
