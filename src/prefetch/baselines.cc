@@ -70,14 +70,14 @@ void ReadaheadPolicy::OnAccess(const Access& access, PrefetchList& out) {
   const PageRange window =
       PageRange::Of(page + -below, static_cast<size_t>(size)).Intersect(PageRange::ChunkOf(page));
   const bool ahead = std::abs(step) == 1;
-  const uint64_t streak = ahead == area.ahead ? area.streak + 1 : 0;
-  area = {page, window, size, 0, std::nullopt, streak, ahead, area.last_used};
+  const uint64_t same_kind = ahead == area.ahead ? area.same_kind + 1 : 0;
+  area = {page, window, size, 0, std::nullopt, same_kind, ahead, area.last_used};
   if (window.empty()) return;
 
   Prefetch up{page + 1, 1, static_cast<uint32_t>(window.end - page - 1), std::nullopt};
   Prefetch down{page + -1, -1, static_cast<uint32_t>(page - window.first), std::nullopt};
   if (Prefetch& onward = step < 0 ? down : up;
-      streak % kWindowsPerMarker == 0 && onward.count > 0) {
+      same_kind % kWindowsPerMarker == 0 && onward.count > 0) {
     area.marker = onward.marker = onward.page(onward.count - 1);
   }
   out.Add(up);

@@ -8,10 +8,11 @@ namespace farmem {
 // Next-N-line: the pages that follow each miss, whatever came before.
 class NextPolicy final : public PrefetchPolicy {
  public:
+  // As many as the largest windows of `readahead` and `trend`.
   static constexpr uint32_t kPages = 8;
 
   void OnAccess(const Access& access, PrefetchList& out) override {
-    if (access.kind == Access::Kind::kMiss) out.Add({access.page + 1, 1, kPages, std::nullopt});
+    if (access.missed()) out.Add({access.page + 1, 1, kPages, std::nullopt});
   }
 };
 
@@ -27,13 +28,17 @@ class ReadaheadPolicy final : public PrefetchPolicy {
   void OnAccess(const Access& access, PrefetchList& out) override;
 
  private:
+  // It bounds the search that each access makes.
+  static constexpr size_t kMostAreas = 32;
+
+  // Stands for one mapping.
   struct Area {
     PageNo last;       // The latest access, seen or inferred.
     PageRange asked;   // At the latest miss, with the page that missed.
     int64_t size = 0;  // Of that window, before it was clipped.
     int64_t hits = 0;
     std::optional<PageNo> marker;  // While it has not been hit.
-    uint64_t streak = 0;  // Windows since the kind changed: ahead of the miss, or around it.
+    uint64_t same_kind = 0;  // Windows since the kind changed: ahead of the miss, or around it.
     bool ahead = false;
     uint64_t last_used = 0;
 
@@ -43,7 +48,7 @@ class ReadaheadPolicy final : public PrefetchPolicy {
 
   Area& AreaOf(PageNo page);
 
-  std::array<Area, 32> areas_;
+  std::array<Area, kMostAreas> areas_;
   uint64_t clock_ = 0;
 };
 

@@ -15,7 +15,7 @@ class DensityDetector {
   explicit DensityDetector(size_t local_pages) { Resize(local_pages); }
 
   void Resize(size_t local_pages) {
-    window_ = std::clamp<uint64_t>(local_pages / kChunkPages, 2 * kDenseMisses, kLongestWindow);
+    window_ = std::clamp<uint64_t>(local_pages / kChunkPages, kShortestWindow, kLongestWindow);
   }
 
   // Returns whether this miss shows its chunk to be dense.
@@ -34,7 +34,11 @@ class DensityDetector {
  private:
   // About as many misses as cost the time of one whole chunk.
   static constexpr uint64_t kDenseMisses = 10;
+  // In misses. The shortest leaves room for as many again in other chunks. The longest bounds how
+  // thinly a dense chunk's misses may be spread.
+  static constexpr uint64_t kShortestWindow = 2 * kDenseMisses;
   static constexpr uint64_t kLongestWindow = 2048;
+  // Each thread's counters are a direct-mapped table, in which chunks 1 GiB apart collide.
   static constexpr uint64_t kEntries = 512;
 
   struct Entry {

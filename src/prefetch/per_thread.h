@@ -11,6 +11,7 @@ namespace farmem {
 template <typename History>
 class PerThread {
  public:
+  // It bounds the memory, and the search that each access makes.
   static constexpr size_t kThreads = 64;
 
   History& Of(uint32_t thread) {

@@ -17,9 +17,13 @@ namespace {
 using Plugin = struct farmem_prefetcher;
 static_assert(FARMEM_CHUNK_PAGES == kChunkPages);
 
+// <farmem/prefetcher.h> promises these limits. The state is outside the budget, and the others keep
+// one answer from flushing the pages in use.
 constexpr size_t kLargestState = 64 * kMiB;
 constexpr size_t kMostRequests = 16;
 constexpr size_t kMostPages = 16 * kChunkPages;
+constexpr size_t kMostPercentOfBudget = 25;
+// The end of user space with four-level page tables.
 constexpr uint64_t kLastPage = (uint64_t{1} << 47) / kPageSize - 1;
 
 class PluginPolicy final : public PrefetchPolicy {
@@ -50,7 +54,9 @@ class PluginPolicy final : public PrefetchPolicy {
   void Resize(size_t local_pages) override { most_pages_ = MostPages(local_pages); }
 
  private:
-  static size_t MostPages(size_t local_pages) { return std::min(local_pages / 4, kMostPages); }
+  static size_t MostPages(size_t local_pages) {
+    return std::min(local_pages * kMostPercentOfBudget / 100, kMostPages);
+  }
 
   static Prefetch Clamp(const farmem_request& request, size_t allowance) {
     if (request.first > kLastPage) return {};
@@ -74,12 +80,13 @@ class PluginPolicy final : public PrefetchPolicy {
   std::vector<std::max_align_t> state_;
 };
 
-struct Loaded {
+// A list that only grows, so that it can be read without a lock.
+struct LoadedPlugin {
   std::string path;
   const Plugin* plugin;
-  const Loaded* next;
+  const LoadedPlugin* next;
 };
-constinit std::atomic<const Loaded*> loaded = nullptr;
+constinit std::atomic<const LoadedPlugin*> loaded = nullptr;
 
 absl::StatusOr<const Plugin*> Open(const std::string& path) {
   const auto refuse = [&](const std::string& why) {
@@ -112,12 +119,12 @@ absl::StatusOr<const Plugin*> Open(const std::string& path) {
 }  // namespace
 
 absl::StatusOr<const Plugin*> LoadPlugin(std::string_view path) {
-  for (const Loaded* it = loaded; it != nullptr; it = it->next) {
+  for (const LoadedPlugin* it = loaded; it != nullptr; it = it->next) {
     if (it->path == path) return it->plugin;
   }
   absl::StatusOr<const Plugin*> plugin = Open(std::string(path));
   if (!plugin.ok()) return plugin;
-  auto* const entry = new Loaded{std::string(path), *plugin, loaded};
+  auto* const entry = new LoadedPlugin{std::string(path), *plugin, loaded};
   while (!loaded.compare_exchange_weak(entry->next, entry)) {
   }
   return plugin;

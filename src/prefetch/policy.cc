@@ -23,7 +23,7 @@ class NoPolicy final : public PrefetchPolicy {
 class StridePolicy final : public PrefetchPolicy {
  public:
   explicit StridePolicy(size_t local_pages)
-      : streams_(local_pages, StreamTable::Granule::kSmallPages) {}
+      : streams_(local_pages, StreamTable::PageSizes::kSmallOnly) {}
   void OnAccess(const Access& access, PrefetchList& out) override {
     streams_.OnAccess(access, out);
   }
@@ -38,11 +38,11 @@ class StridePolicy final : public PrefetchPolicy {
 class AutoPolicy final : public PrefetchPolicy {
  public:
   explicit AutoPolicy(size_t local_pages)
-      : streams_(local_pages, StreamTable::Granule::kHugeWhenDense), density_(local_pages) {}
+      : streams_(local_pages, StreamTable::PageSizes::kHugeWhenDense), density_(local_pages) {}
 
   void OnAccess(const Access& access, PrefetchList& out) override {
     if (streams_.OnAccess(access, out)) return;
-    if (access.kind == Access::Kind::kMiss && density_.OnMiss(access)) {
+    if (access.missed() && density_.OnMiss(access)) {
       out.Add({access.page.chunk_start(), 1, kChunkPages, std::nullopt});
     } else {
       trends_.Of(access.thread).OnAccess(access, out);
@@ -56,7 +56,7 @@ class AutoPolicy final : public PrefetchPolicy {
  private:
   StreamTable streams_;
   DensityDetector density_;
-  PerThread<TrendFollower> trends_;
+  PerThread<TrendPrefetcher> trends_;
 };
 
 template <typename P>
@@ -68,16 +68,16 @@ std::unique_ptr<PrefetchPolicy> Make(size_t local_pages) {
   }
 }
 
-struct Named {
+struct BuiltInPolicy {
   std::string_view name;
   std::unique_ptr<PrefetchPolicy> (*make)(size_t local_pages);
 };
-constexpr std::array<Named, 6> kPolicies{{{"auto", Make<AutoPolicy>},
-                                          {"trend", Make<TrendPolicy>},
-                                          {"stride", Make<StridePolicy>},
-                                          {"readahead", Make<ReadaheadPolicy>},
-                                          {"next", Make<NextPolicy>},
-                                          {"none", Make<NoPolicy>}}};
+constexpr std::array<BuiltInPolicy, 6> kPolicies{{{"auto", Make<AutoPolicy>},
+                                                  {"trend", Make<TrendPolicy>},
+                                                  {"stride", Make<StridePolicy>},
+                                                  {"readahead", Make<ReadaheadPolicy>},
+                                                  {"next", Make<NextPolicy>},
+                                                  {"none", Make<NoPolicy>}}};
 
 bool IsPath(std::string_view name) { return name.find('/') != std::string_view::npos; }
 
@@ -85,15 +85,16 @@ bool IsPath(std::string_view name) { return name.find('/') != std::string_view::
 
 std::vector<std::string_view> PolicyNames() {
   std::vector<std::string_view> names(kPolicies.size());
-  std::ranges::transform(kPolicies, names.begin(), &Named::name);
+  std::ranges::transform(kPolicies, names.begin(), &BuiltInPolicy::name);
   return names;
 }
 
 absl::Status CheckPolicyName(std::string_view name) {
   if (IsPath(name)) return LoadPlugin(name).status();
-  if (std::ranges::find(kPolicies, name, &Named::name) != kPolicies.end()) return absl::OkStatus();
+  if (std::ranges::find(kPolicies, name, &BuiltInPolicy::name) != kPolicies.end())
+    return absl::OkStatus();
   std::string message = "there is no prefetcher " + Quote(name) + "; choose one of ";
-  for (const Named& policy : kPolicies) message.append(policy.name).append(", ");
+  for (const BuiltInPolicy& policy : kPolicies) message.append(policy.name).append(", ");
   return absl::InvalidArgumentError(message + "or a plug-in's path with a slash, such as ./my.so");
 }
 
@@ -114,7 +115,7 @@ absl::StatusOr<std::unique_ptr<PrefetchPolicy>> MakePolicy(std::string_view name
                                                            size_t local_pages) {
   FARMEM_RETURN_IF_ERROR(CheckPolicyName(name));
   if (IsPath(name)) return MakePluginPolicy(**LoadPlugin(name), local_pages);
-  return std::ranges::find(kPolicies, name, &Named::name)->make(local_pages);
+  return std::ranges::find(kPolicies, name, &BuiltInPolicy::name)->make(local_pages);
 }
 
 }  // namespace farmem

@@ -1,5 +1,5 @@
 // A prefetch policy is pure: accesses in, page ranges out. It has no threads, makes no paging
-// calls, and allocates nothing after it is made.
+// calls, and allocates nothing after it is made. It has no lock, so its calls must not overlap.
 #pragma once
 
 #include <array>
@@ -69,6 +69,7 @@ struct Prefetch {
 // A policy's answer to one access. Requests beyond its capacity are dropped.
 class PrefetchList {
  public:
+  // A tape's look-ahead makes the longest answers, with a request for each scattered page.
   static constexpr size_t kCapacity = 288;
 
   void Add(const Prefetch& request) {

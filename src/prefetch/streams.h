@@ -10,12 +10,13 @@ namespace farmem {
 // it asks for the next batch, so a stream stays one batch ahead while its batches double.
 //
 // Each thread has its own misses and its own clock, so another's accesses neither hide nor age its
-// streams. The streams are in one table, since they share the budget, and may change hands.
+// streams. The streams are in one table, since they share the budget, and may pass from one thread
+// to another.
 class StreamTable {
  public:
-  enum class Granule { kSmallPages, kHugeWhenDense };
+  enum class PageSizes { kSmallOnly, kHugeWhenDense };
 
-  StreamTable(size_t local_pages, Granule granule);
+  StreamTable(size_t local_pages, PageSizes page_sizes);
 
   // Returns whether the access belongs to a stream.
   bool OnAccess(const Access& access, PrefetchList& out);
@@ -23,10 +24,14 @@ class StreamTable {
   void Resize(size_t local_pages) { local_pages_ = local_pages; }
 
  private:
+  // These bound the time that an access takes, since it may search both lists.
+  static constexpr size_t kMostStreams = 64;
+  static constexpr size_t kMissesKept = 32;
+
   struct History {
     uint64_t clock = 0;
-    std::array<PageNo, 32> misses;  // A ring of those that belonged to no stream.
-    std::array<uint64_t, 32> miss_times{};
+    std::array<PageNo, kMissesKept> misses;  // A ring of those that belonged to no stream.
+    std::array<uint64_t, kMissesKept> miss_times{};
     size_t miss_count = 0;
   };
   struct Stream {
@@ -36,14 +41,14 @@ class StreamTable {
     PageNo trigger;      // Reaching it asks for more.
     uint32_t batch = 0;  // Pages, or chunks once `huge`.
     bool huge = false;
-    bool throttled = false;  // Its pages left before they were used.
-    uint64_t steps = 0;      // How far it has run.
-    const History* owner = nullptr;
-    uint64_t last_seen = 0;  // By its owner's clock.
-    uint64_t last_used = 0;  // By `advances_`.
+    bool throttled = false;          // Its pages left before they were used.
+    uint64_t steps = 0;              // How far it has run.
+    const History* owner = nullptr;  // Of the thread that last advanced it.
+    uint64_t last_seen = 0;          // By its owner's clock.
+    uint64_t last_used = 0;          // By `advances_`.
 
     static Stream At(PageNo page, int32_t stride);
-    uint64_t silence() const { return owner->clock - last_seen; }
+    uint64_t idle_for() const { return owner->clock - last_seen; }
     // Whether a real stream would next be seen about here.
     bool Expects(PageNo page) const;
 
@@ -58,13 +63,13 @@ class StreamTable {
   void AskForPages(Stream& stream, size_t share, PrefetchList& out);
   void AskForChunks(Stream& stream, size_t share, PrefetchList& out);
   bool IsActive(const Stream& stream) const;
-  size_t Share(const Stream& stream) const;
+  size_t BudgetShare(const Stream& stream) const;
 
   size_t local_pages_;
-  Granule granule_;
+  PageSizes page_sizes_;
   uint64_t advances_ = 0;
   int false_starts_ = 0;  // Streams that have turned huge since one last reached its next chunk.
-  std::array<Stream, 64> streams_;
+  std::array<Stream, kMostStreams> streams_;
   PerThread<History> histories_;
 };
 

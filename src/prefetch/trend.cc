@@ -36,7 +36,7 @@ uint32_t TrendWindow::Next(bool follows_trend) {
 }
 
 // Reaching a page of the last request, or the one after it, shows that those before were used.
-Prefetch TrendFollower::InferHits(const Access& access) {
+Prefetch TrendPrefetcher::InferHits(const Access& access) {
   const int64_t distance = access.page - request_.first;
   const int64_t index = distance / request_.stride;
   const int64_t used = index + (access.kind == Access::Kind::kHit ? 1 : 0);
@@ -50,7 +50,7 @@ Prefetch TrendFollower::InferHits(const Access& access) {
   return {request_.page(first), request_.stride, passed_ - first, std::nullopt};
 }
 
-Prefetch TrendFollower::OnAccess(const Access& access, PrefetchList& out) {
+Prefetch TrendPrefetcher::OnAccess(const Access& access, PrefetchList& out) {
   const Prefetch passed = InferHits(access);
   if (access.kind == Access::Kind::kHit) return passed;
 

@@ -9,10 +9,12 @@ namespace farmem {
 // The recent differences between accessed pages, and their majority: the paper's Algorithm 1.
 class TrendDetector {
  public:
+  // A longer history tolerates more noise, and more splits find a new trend sooner.
   static constexpr size_t kMaxHistory = 32;
+  static constexpr size_t kSplits = 8;
 
   // The search starts with the newest `history / splits` differences.
-  explicit TrendDetector(size_t history = kMaxHistory, size_t splits = 8)
+  explicit TrendDetector(size_t history = kMaxHistory, size_t splits = kSplits)
       : history_(history), smallest_window_(history / splits) {}
 
   void Record(PageNo page);
@@ -43,7 +45,7 @@ class TrendWindow {
 };
 
 // The paper's Algorithm 2, for one thread.
-class TrendFollower {
+class TrendPrefetcher {
  public:
   // The paper's largest window.
   static constexpr uint32_t kLargestWindow = 8;
@@ -66,11 +68,11 @@ class TrendFollower {
 class TrendPolicy final : public PrefetchPolicy {
  public:
   void OnAccess(const Access& access, PrefetchList& out) override {
-    out.NoteUsed(followers_.Of(access.thread).OnAccess(access, out));
+    out.NoteUsed(prefetchers_.Of(access.thread).OnAccess(access, out));
   }
 
  private:
-  PerThread<TrendFollower> followers_;
+  PerThread<TrendPrefetcher> prefetchers_;
 };
 
 }  // namespace farmem

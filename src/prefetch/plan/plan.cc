@@ -239,7 +239,7 @@ absl::StatusOr<Plan> LoadPlan(const std::string& path, size_t local_bytes) {
                      "the plan is stale, since " + Quote(module.path) +
                          " has changed or is gone; run 'farmem tune' again");
   }
-  // The most are alive just as one begins.
+  // The sum of the budgets in use peaks where some section's lifetime begins.
   for (const Plan::Entry& entry : plan->sections) {
     size_t room = local_bytes - kLeftForDefault;
     for (const Plan::Entry& other : plan->sections) {

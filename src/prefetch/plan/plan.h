@@ -18,6 +18,7 @@ struct Lifetime {
 
 struct Plan {
   static constexpr int64_t kVersion = 1;
+  // The parser runs inside other people's programs, so these bound its memory and its stack.
   static constexpr size_t kMostBytes = 256 * kKiB;
   static constexpr size_t kLongestLine = 1024;
 

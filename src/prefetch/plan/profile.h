@@ -17,6 +17,8 @@ enum class Pattern : uint8_t { kUnknown, kSequential, kStrided, kIndirect };
 struct Profile {
   // The name under which all other memory is counted.
   static constexpr const char* kRest = "-";
+  // A miss takes as long as some dozens of pages of a whole chunk.
+  static constexpr double kMissCost = 40;
 
   struct Site {
     uint64_t peak_bytes = 0;
@@ -26,9 +28,9 @@ struct Profile {
     uint64_t pages_prefetched = 0;
     Pattern pattern = Pattern::kUnknown;
 
-    // In pages of whole chunks. A miss takes as long as some dozens of those.
+    // In pages of whole chunks.
     double cost() const {
-      return 40 * static_cast<double>(demand_faults) + static_cast<double>(pages_fetched);
+      return kMissCost * static_cast<double>(demand_faults) + static_cast<double>(pages_fetched);
     }
   };
 

@@ -8,11 +8,14 @@
 
 namespace farmem {
 
+// The public API and the format of plans state these limits.
 inline constexpr size_t kMostSections = 63;
 inline constexpr size_t kSmallestSection = kMiB;
+inline constexpr size_t kLongestSectionName = 63;
+inline constexpr size_t kSmallestLine = 64;
+inline constexpr size_t kFewestLinesInSection = 4;
 // What the sections must leave of --local, for all other memory and the runtime's buffers.
 inline constexpr size_t kLeftForDefault = 8 * kMiB;
-inline constexpr size_t kSmallestLine = 64;
 
 enum class Eviction : uint8_t {
   kHot,   // Keeps the pages that keep coming back.

@@ -35,7 +35,7 @@ struct BudgetSearch {
 size_t RoomFor(size_t index, std::span<const MissCurve> curves, std::span<const size_t> budgets,
                size_t room) {
   size_t most_taken = 0;
-  // The most are alive just as one begins.
+  // The sum of the budgets in use peaks where some section's lifetime begins.
   for (const MissCurve& starter : curves) {
     if (!curves[index].lifetime.Contains(starter.lifetime.first)) continue;
     size_t taken = 0;

@@ -7,29 +7,38 @@
 namespace farmem {
 namespace {
 
+// Each section, sample and comparison costs runs of the program. These keep a tuning to 18.
 constexpr size_t kMostSites = 6;
-constexpr double kLeastShareOfCost = 0.03;
 constexpr size_t kSamples = 4;
 constexpr size_t kComparisons = 3;
-// A smaller gain could be noise.
+// A smaller gain could be noise, and a site with a smaller share of the cost has no more to give.
 constexpr double kLeastGain = 1.03;
+constexpr double kLeastShareOfCost = 0.03;
+// A site counts as scanned if each fault brings in more pages than this, as only prefetching does.
+constexpr uint64_t kScannedPagesForFault = 16;
 // With less, a section could not take whole chunks.
 constexpr size_t kRoomForStream = 8 * kMiB;
+// A random section takes single pages, so it can start smaller.
+constexpr size_t kRoomForRandom = 2 * kMiB;
+// The reclaimer keeps room free, so a site fits only with this part of its size, and these bytes,
+// to spare.
+constexpr size_t kHeadroomDivisor = 16;
+constexpr size_t kHeadroomBytes = 3 * kMiB;
 
 class Tuner {
  public:
   Tuner(size_t local_bytes, const RunTrial& run) : local_bytes_(local_bytes), run_(run) {}
 
-  absl::StatusOr<Tuning> Go() {
+  absl::StatusOr<Tuning> Run() {
     absl::StatusOr<Trial> first = run_({}, "profiling");
     if (!first.ok()) return first.status();
     tuning_.profile = first->profile;
     ChooseSites();
     if (plan_.sections.empty()) return tuning_;
     for (size_t sample = 0; sample < kSamples; ++sample) FARMEM_RETURN_IF_ERROR(Sample(sample));
-    Size();
-    FARMEM_RETURN_IF_ERROR(RollBack());
-    if (!plan_.sections.empty()) FARMEM_RETURN_IF_ERROR(Compare());
+    AssignBudgets();
+    FARMEM_RETURN_IF_ERROR(PruneSections());
+    if (!plan_.sections.empty()) FARMEM_RETURN_IF_ERROR(CompareWithNoPlan());
     return tuning_;
   }
 
@@ -37,13 +46,14 @@ class Tuner {
   const Profile::Site& SiteOf(const Plan::Entry& entry) const {
     return tuning_.profile.sites.at(entry.sites[0]);
   }
-  // Enough for all of it, and for the room that the reclaimer keeps free.
-  size_t Whole(const Plan::Entry& entry) const {
-    return RoundUp(SiteOf(entry).peak_bytes * 17 / 16 + 3 * kMiB, kMiB);
+  // With this, the site never misses.
+  size_t FullBudget(const Plan::Entry& entry) const {
+    const size_t bytes = SiteOf(entry).peak_bytes;
+    return RoundUp(bytes + bytes / kHeadroomDivisor + kHeadroomBytes, kMiB);
   }
-  size_t Least(const Plan::Entry& entry) const {
-    return std::min(Whole(entry),
-                    entry.spec.eviction == Eviction::kLoop ? kRoomForStream : 2 * kMiB);
+  size_t SmallestBudget(const Plan::Entry& entry) const {
+    return std::min(FullBudget(entry),
+                    entry.spec.eviction == Eviction::kLoop ? kRoomForStream : kRoomForRandom);
   }
   size_t room() const { return RoundDown(local_bytes_ - kLeftForDefault, kMiB); }
 
@@ -61,7 +71,7 @@ class Tuner {
       Plan::Entry entry{{}, {name}, site.lifetime};
       // Hot pages are no use to a scan, but a fixed part is found again on each pass.
       const bool scanned = site.pattern == Pattern::kUnknown
-                               ? site.demand_faults * 16 < site.pages_fetched
+                               ? site.demand_faults * kScannedPagesForFault < site.pages_fetched
                                : site.pattern != Pattern::kIndirect;
       if (site.pattern != Pattern::kUnknown)
         entry.spec.line_bytes = site.pattern == Pattern::kSequential ? kChunkSize : kPageSize;
@@ -70,21 +80,22 @@ class Tuner {
       entry.spec.eviction = scanned ? Eviction::kLoop : Eviction::kHot;
       curves_.push_back({site.lifetime, {}});
       budgets_.push_back(0);
-      if (RoomFor(curves_.size() - 1, curves_, budgets_, room()) < Least(entry)) {
+      if (RoomFor(curves_.size() - 1, curves_, budgets_, room()) < SmallestBudget(entry)) {
         curves_.pop_back();
         budgets_.pop_back();
         continue;
       }
-      budgets_.back() = Least(entry);
+      budgets_.back() = SmallestBudget(entry);
       plan_.sections.push_back(entry);
     }
   }
 
   // Gives each section in turn a share of what is left.
-  void Spread(size_t first, double share) {
+  void ShareOutRoom(size_t first, double share) {
     for (size_t n = 0; n < budgets_.size(); ++n) {
       const size_t i = (first + n) % budgets_.size();
-      const size_t most = std::min(RoomFor(i, curves_, budgets_, room()), Whole(plan_.sections[i]));
+      const size_t most =
+          std::min(RoomFor(i, curves_, budgets_, room()), FullBudget(plan_.sections[i]));
       const auto more =
           static_cast<size_t>(share * static_cast<double>(most - std::min(most, budgets_[i])));
       plan_.sections[i].spec.budget_bytes = budgets_[i] += RoundDown(more, kMiB);
@@ -93,8 +104,8 @@ class Tuner {
 
   // Sections do not disturb one another, so one run gives a point on every curve.
   absl::Status Sample(size_t sample) {
-    for (size_t i = 0; i < budgets_.size(); ++i) budgets_[i] = Least(plan_.sections[i]);
-    Spread(sample % 2 == 0 ? 0 : sample / 2 + 1, 1 - 0.25 * static_cast<double>(sample));
+    for (size_t i = 0; i < budgets_.size(); ++i) budgets_[i] = SmallestBudget(plan_.sections[i]);
+    ShareOutRoom(sample % 2 == 0 ? 0 : sample / 2 + 1, 1 - static_cast<double>(sample) / kSamples);
     absl::StatusOr<Trial> trial = run_(plan_, "sampling miss curves");
     if (!trial.ok()) return trial.status();
     double rest = 0;
@@ -117,19 +128,21 @@ class Tuner {
   }
 
   // All other memory competes as one more curve. What it does not need goes to the sections.
-  void Size() {
+  void AssignBudgets() {
     for (size_t i = 0; i < curves_.size(); ++i)
-      curves_[i].costs.emplace(Whole(plan_.sections[i]), 0);
+      curves_[i].costs.emplace(FullBudget(plan_.sections[i]), 0);
     curves_.push_back(rest_);
     budgets_ = ChooseBudgets(curves_, room());
     for (size_t i = 0; i < plan_.sections.size(); ++i) {
-      const size_t most = std::min(RoomFor(i, curves_, budgets_, room()), Whole(plan_.sections[i]));
-      plan_.sections[i].spec.budget_bytes = budgets_[i] = std::max(most, Least(plan_.sections[i]));
+      const size_t most =
+          std::min(RoomFor(i, curves_, budgets_, room()), FullBudget(plan_.sections[i]));
+      plan_.sections[i].spec.budget_bytes = budgets_[i] =
+          std::max(most, SmallestBudget(plan_.sections[i]));
     }
   }
 
   // Takes out each section that the program is as quick without, the least costly first.
-  absl::Status RollBack() {
+  absl::Status PruneSections() {
     if (plan_.sections.size() == 1) return absl::OkStatus();
     absl::StatusOr<Trial> best = run_(plan_, "trying the plan");
     for (size_t i = plan_.sections.size(); best.ok() && i-- > 0 && plan_.sections.size() > 1;) {
@@ -145,7 +158,7 @@ class Tuner {
     return best.status();
   }
 
-  absl::Status Compare() {
+  absl::Status CompareWithNoPlan() {
     std::array<double, kComparisons> gains{};
     for (double& gain : gains) {
       const absl::StatusOr<Trial> without = run_({}, "comparing: no plan");
@@ -165,9 +178,9 @@ class Tuner {
   const RunTrial& run_;
   Tuning tuning_;
   Plan plan_;
-  std::vector<MissCurve> curves_;  // These two go by the plan's sections.
+  std::vector<MissCurve> curves_;  // These two are indexed like the plan's sections.
   std::vector<size_t> budgets_;
-  MissCurve rest_;  // By what it gets beyond its minimum.
+  MissCurve rest_;  // For all other memory, by what it gets beyond its minimum.
 };
 
 std::vector<std::string> CostlyFunctions(const Profile& profile) {
@@ -183,7 +196,7 @@ std::vector<std::string> CostlyFunctions(const Profile& profile) {
 }  // namespace
 
 absl::StatusOr<Tuning> Tune(size_t local_bytes, const RunTrial& run) {
-  absl::StatusOr<Tuning> tuning = Tuner(local_bytes, run).Go();
+  absl::StatusOr<Tuning> tuning = Tuner(local_bytes, run).Run();
   if (tuning.ok()) tuning->plan.functions = CostlyFunctions(tuning->profile);
   return tuning;
 }

@@ -27,7 +27,7 @@ class Allocations {
  public:
   // Smaller blocks are named by their place in the heap or mapping that holds them.
   static constexpr size_t kSmallest = 256 * kKiB;
-  // Later ones go unnamed.
+  // It bounds the memory that names take. Later allocations go unnamed.
   static constexpr size_t kMost = size_t{1} << 20;
 
   struct Allocation {

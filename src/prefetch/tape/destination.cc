@@ -84,18 +84,18 @@ absl::StatusOr<Destination> Destination::Claim(const std::string& path) {
   destination.path_ = path;
 
   // An abstract socket's name is a lock that leaves no file, and dies with its process.
-  destination.claim_ = Fd(socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
+  destination.lock_ = Fd(socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
   sockaddr_un name{.sun_family = AF_UNIX, .sun_path = {}};
   snprintf(name.sun_path + 1, sizeof name.sun_path - 1, "farmem-record-%zx",
            std::hash<std::string>()(path));
-  if (bind(destination.claim_.get(), reinterpret_cast<sockaddr*>(&name), sizeof name) != 0 &&
+  if (bind(destination.lock_.get(), reinterpret_cast<sockaddr*>(&name), sizeof name) != 0 &&
       errno == EADDRINUSE) {
     return absl::AlreadyExistsError("another process is recording");
   }
 
-  destination.draft_ = Fd(open(DirectoryOf(path).c_str(), O_TMPFILE | O_RDWR | O_CLOEXEC, 0600));
-  if (!destination.draft_.valid()) destination.draft_ = Fd(memfd_create("tape", MFD_CLOEXEC));
-  if (!destination.draft_.valid()) return ErrnoStatus(errno, "cannot record to " + Quote(path));
+  destination.unsaved_ = Fd(open(DirectoryOf(path).c_str(), O_TMPFILE | O_RDWR | O_CLOEXEC, 0600));
+  if (!destination.unsaved_.valid()) destination.unsaved_ = Fd(memfd_create("tape", MFD_CLOEXEC));
+  if (!destination.unsaved_.valid()) return ErrnoStatus(errno, "cannot record to " + Quote(path));
   return destination;
 }
 
@@ -105,7 +105,7 @@ absl::Status Destination::Save() const {
   if (!file.valid()) return ErrnoStatus(errno, "open");
   off_t offset = 0;
   ssize_t sent = 0;
-  while ((sent = sendfile(file.get(), draft_.get(), &offset, kGiB)) > 0) {
+  while ((sent = sendfile(file.get(), unsaved_.get(), &offset, kGiB)) > 0) {
   }
   if (sent == 0 && fdatasync(file.get()) == 0 && rename(temporary.c_str(), path_.c_str()) == 0) {
     return absl::OkStatus();

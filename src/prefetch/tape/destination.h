@@ -13,6 +13,8 @@ namespace farmem {
 // saved without destroying anything but an older tape.
 absl::Status SettleTapePaths(Options& options);
 
+// A run is described by its first process and the file that was at the path then. Its other
+// processes inherit that text, and can tell from it whether one of them has saved a tape since.
 std::string DescribeRun(const std::string& record_path);
 bool RunHasRecorded(const std::string& run, const std::string& record_path);
 bool StartedRun(const std::string& run);
@@ -23,14 +25,14 @@ class Destination {
   // Fails with kAlreadyExists while another process is recording to the path.
   static absl::StatusOr<Destination> Claim(const std::string& path);
 
-  int descriptor() const { return draft_.get(); }
+  int descriptor() const { return unsaved_.get(); }
   // Replaces the file in one step.
   absl::Status Save() const;
 
  private:
   std::string path_;
-  Fd claim_;
-  Fd draft_;
+  Fd lock_;
+  Fd unsaved_;
 };
 
 }  // namespace farmem

@@ -26,7 +26,11 @@ enum Tag : uint64_t {
   kWindow = 516,  // The window, in chunks, for the entries that follow.
 };
 
+// zstd's window is 1 MiB, which bounds the memory that reading any file takes.
 inline constexpr int kWindowLog = 20;
+
+// The reader and the writer hold this much of the stream at a time.
+inline constexpr size_t kBufferBytes = size_t{64} << 10;
 
 // malloc may be the program's own, and far.
 inline constexpr ZSTD_customMem kAllocator{[](void*, size_t bytes) { return operator new(bytes); },

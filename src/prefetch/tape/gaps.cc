@@ -5,15 +5,19 @@
 namespace farmem {
 namespace {
 
-// A window grows only after it has thrashed, so the last few rounds before count as the wider one.
+// A run must hold the window and what it fetches ahead, so it follows windows up to this many
+// thirds of its budget.
+constexpr uint64_t kWidestWindowThirds = 2;
+// A window grows only after it has thrashed, so this many rounds before count as the wider one.
+constexpr uint64_t kLeadInRounds = RecordingWindow::kRoundsToGrow + 1;
+
 std::vector<bool> FindThrashing(const Tape& tape, const Tape::Track& track, uint64_t widest) {
   std::vector<bool> thrashing(track.size());
   uint64_t later_window = 0;
   uint64_t lead_in = 0;
   for (size_t i = track.size(); i-- > 0;) {
     const uint64_t window = tape.WindowAt(track[i]);
-    if (window < later_window && thrashing[i + 1])
-      lead_in = (RecordingWindow::kRoundsToGrow + 1) * window;
+    if (window < later_window && thrashing[i + 1]) lead_in = kLeadInRounds * window;
     later_window = window;
     thrashing[i] = window > widest || lead_in > 0;
     lead_in -= std::min<uint64_t>(lead_in, track[i].pages);
@@ -25,7 +29,8 @@ std::vector<bool> FindThrashing(const Tape& tape, const Tape::Track& track, uint
 
 TapeGaps CutOutThrashing(Tape& tape, size_t local_pages) {
   // A window that never had to grow says nothing of what the program needs.
-  const uint64_t widest = std::max<uint64_t>(local_pages * 2 / 3, tape.window_pages);
+  const uint64_t widest =
+      std::max<uint64_t>(local_pages * kWidestWindowThirds / 3, tape.window_pages);
   TapeGaps gaps;
   for (Tape::Track& track : tape.tracks) {
     const std::vector<bool> thrashing = FindThrashing(tape, track, widest);

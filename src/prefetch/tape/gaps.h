@@ -1,5 +1,5 @@
-// Where a recording needed about the whole of a run's budget, its entries are only its own bad
-// luck, and the run is better off without them.
+// Where a recording needed about the whole of a run's budget, its entries reflect its own
+// evictions more than the program's order, so the run is better off without them.
 #pragma once
 
 #include "prefetch/tape/tape.h"

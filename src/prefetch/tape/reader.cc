@@ -14,10 +14,15 @@ namespace {
 
 using tape_format::Tag;
 
+// No allocation is larger than user space.
+constexpr uint64_t kLargestAllocation = uint64_t{1} << 47;
+// The difference between two 32-bit offsets, with its sign as one more bit.
+constexpr uint64_t kLargestZigzag = uint64_t{1} << 33;
+
 // The numbers in the frame, a buffer at a time. After a failure it gives zeros.
-class Numbers {
+class NumberReader {
  public:
-  explicit Numbers(int descriptor) : descriptor_(descriptor) {
+  explicit NumberReader(int descriptor) : descriptor_(descriptor) {
     ZSTD_DCtx_setParameter(zstd_.get(), ZSTD_d_windowLogMax, tape_format::kWindowLog);
   }
 
@@ -53,12 +58,12 @@ class Numbers {
 
   bool Fill() {
     while (taken_ == available_ && !frame_ended_ && failure_ == nullptr) {
-      const bool starved = input_.pos == input_.size && !ReadMore();
+      const bool at_end_of_file = input_.pos == input_.size && !ReadMore();
       ZSTD_outBuffer output{plain_.data(), plain_.size(), 0};
       const size_t result = ZSTD_decompressStream(zstd_.get(), &output, &input_);
       if (ZSTD_isError(result) != 0) Fail("is corrupt");
       frame_ended_ = result == 0;
-      if (starved && output.pos == 0 && !frame_ended_) Fail("is truncated");
+      if (at_end_of_file && output.pos == 0 && !frame_ended_) Fail("is truncated");
       taken_ = 0;
       available_ = output.pos;
     }
@@ -68,8 +73,8 @@ class Numbers {
   int descriptor_;
   std::unique_ptr<ZSTD_DCtx, decltype(&ZSTD_freeDCtx)> zstd_{
       ZSTD_createDCtx_advanced(tape_format::kAllocator), ZSTD_freeDCtx};
-  std::vector<uint8_t> packed_ = std::vector<uint8_t>(64 * kKiB);
-  std::vector<uint8_t> plain_ = std::vector<uint8_t>(64 * kKiB);
+  std::vector<uint8_t> packed_ = std::vector<uint8_t>(tape_format::kBufferBytes);
+  std::vector<uint8_t> plain_ = std::vector<uint8_t>(tape_format::kBufferBytes);
   ZSTD_inBuffer input_{nullptr, 0, 0};
   size_t taken_ = 0;
   size_t available_ = 0;
@@ -77,7 +82,7 @@ class Numbers {
   const char* failure_ = nullptr;
 };
 
-void ReadRecords(Numbers& in, Tape& tape) {
+void ReadRecords(NumberReader& in, Tape& tape) {
   constexpr uint64_t kAny = UINT64_MAX;
   if (in.Next(kAny) != Tag::kProgram) return in.Fail("is corrupt");
   tape.window_pages = in.Next(UINT32_MAX);
@@ -97,7 +102,7 @@ void ReadRecords(Numbers& in, Tape& tape) {
       return in.ExpectEnd();
     }
     if (tag == Tag::kName && tape.names.size() < Allocations::kMost) {
-      const uint64_t bytes = in.Next(uint64_t{1} << 47);
+      const uint64_t bytes = in.Next(kLargestAllocation);
       tape.names.push_back({bytes, static_cast<uint32_t>(in.Next(Allocations::kMost - 1))});
       offsets.push_back(0);
     } else if (tag == Tag::kTrack && !std::exchange(switched, true)) {
@@ -109,7 +114,7 @@ void ReadRecords(Numbers& in, Tape& tape) {
                !tape.tracks.empty() && ++entries <= Tape::kMostEntries) {
       switched = resized = false;
       const size_t name = in.Next(tape.names.size() - 1);
-      const uint64_t zigzag = in.Next(uint64_t{1} << 33);
+      const uint64_t zigzag = in.Next(kLargestZigzag);
       const int64_t offset = offsets[name] += static_cast<int64_t>((zigzag >> 1) ^ -(zigzag & 1));
       if (offset <= -int64_t{kChunkPages} || !std::in_range<int32_t>(offset) ||
           offset > static_cast<int64_t>(tape.names[name].bytes / kPageSize)) {
@@ -146,7 +151,7 @@ absl::StatusOr<Tape> ReadTape(int descriptor, const std::string& path) {
 
   Tape tape;
   tape.version = header.version;
-  Numbers numbers(descriptor);
+  NumberReader numbers(descriptor);
   ReadRecords(numbers, tape);
   if (numbers.failure() != nullptr) return damaged(numbers.failure());
   return tape;

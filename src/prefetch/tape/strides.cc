@@ -5,10 +5,12 @@
 namespace farmem {
 namespace {
 
+// Any two pages are evenly spaced, so it takes three to show a stride.
 constexpr size_t kFewestJoined = 3;
-constexpr size_t kMostJoined = kChunkPages / 4;  // More would be fetched into a frame.
+// The runtime would fetch a longer run of pages into a huge page.
+constexpr size_t kMostJoined = kChunkPages / 4;
 
-size_t CountInLine(std::span<const Tape::Entry> entries) {
+size_t CountEvenlySpaced(std::span<const Tape::Entry> entries) {
   const Tape::Entry& first = entries[0];
   if (first.pages != 1 || entries.size() < kFewestJoined) return 1;
   const int64_t stride = int64_t{entries[1].offset} - first.offset;
@@ -31,7 +33,7 @@ void JoinStrides(Tape& tape) {
   for (Tape::Track& track : tape.tracks) {
     size_t kept = 0;
     for (size_t i = 0, count = 0; i < track.size(); i += count) {
-      count = CountInLine(std::span(track).subspan(i));
+      count = CountEvenlySpaced(std::span(track).subspan(i));
       Tape::Entry entry = track[i];
       if (count > 1) {
         entry.pages = static_cast<uint16_t>(count);

@@ -16,6 +16,7 @@ namespace farmem {
 
 struct Tape {
   static constexpr uint32_t kVersion = 1;
+  // These are part of the format. They bound the memory that reading a tape can take.
   static constexpr size_t kMostEntries = size_t{1} << 23;
   static constexpr size_t kMostTracks = 1024;
   static constexpr size_t kLongestProgram = 255;

@@ -8,10 +8,10 @@ namespace {
 constexpr int64_t kFewMisses = 4;
 constexpr int64_t kWidestGap = 12;
 constexpr int64_t kManyMisses = 12;
-// Strided passes have filled a chunk if they came to it within this many misses.
+// Strided passes fill a chunk if they miss kDensePages of its pages within this many misses.
 constexpr uint64_t kLongestFill = 1024;
-// The chunks of an allocation that are then taken to fill too, before another is put to the test.
-constexpr uint32_t kChunksOnTrust = 128;
+// Showing that takes many faults, so this many more of the allocation's chunks are assumed to fill.
+constexpr uint32_t kChunksAssumedDense = 128;
 
 }  // namespace
 
@@ -31,18 +31,19 @@ bool Tracer::IsStrided(PageNo page) const {
 bool Tracer::FillsUp(PageNo page) {
   const Allocations::Allocation* const allocation = allocations_.Holding(page);
   if (allocation == nullptr) return false;
-  Trust& trust =
-      trusts_[(allocation->name.bytes / kPageSize + allocation->name.nth) % trusts_.size()];
-  if (trust.name == allocation->name && trust.chunks > 0) {
-    --trust.chunks;
+  AssumedDense& assumed =
+      assumed_dense_[(allocation->name.bytes / kPageSize + allocation->name.nth) %
+                     assumed_dense_.size()];
+  if (assumed.name == allocation->name && assumed.chunks > 0) {
+    --assumed.chunks;
     return true;
   }
-  Fill& fill = fills_[page.number() / kChunkPages % fills_.size()];
+  ChunkFill& fill = fills_[page.number() / kChunkPages % fills_.size()];
   if (fill.chunk != page.chunk_start() || miss_count_ - fill.since > kLongestFill)
     fill = {page.chunk_start(), miss_count_, 0};
   if (++fill.misses < kDensePages) return false;
   fill = {};
-  trust = {allocation->name, kChunksOnTrust};
+  assumed = {allocation->name, kChunksAssumedDense};
   return true;
 }
 
@@ -64,8 +65,7 @@ bool Tracer::IsDense(PageNo page) {
 }
 
 void Tracer::OnAccess(const Access& access, PrefetchList& out) {
-  const bool dense =
-      access.kind == Access::Kind::kMiss && !access.scattered && IsDense(access.page);
+  const bool dense = access.missed() && !access.scattered && IsDense(access.page);
   if (dense) out.Add({access.page.chunk_start(), 1, kChunkPages, std::nullopt});
   Trace(access, dense ? kChunkPages : 1);
 }

@@ -2,7 +2,7 @@
 //
 // 3PO clears present bits to keep only a microset of pages accessible. A process cannot, so the
 // recording runs with a small budget, which serves as the microset, and its misses are the trace.
-// Each fault is dear, so a chunk that proves dense is brought in and traced whole.
+// Each fault is slow, so a chunk that proves dense is brought in and traced whole.
 #pragma once
 
 #include <span>
@@ -14,6 +14,7 @@ namespace farmem {
 
 class Tracer final : public PrefetchPolicy {
  public:
+  // A policy cannot allocate, so events beyond this many between two takes are lost.
   static constexpr size_t kMostEvents = 16384;
 
   explicit Tracer(const Allocations& allocations) : allocations_(allocations) {
@@ -23,19 +24,25 @@ class Tracer final : public PrefetchPolicy {
   void OnAccess(const Access& access, PrefetchList& out) override;
   void OnFirstTouch(const Access& access, size_t pages, PrefetchList& out) override;
 
-  // Trades the events for an empty vector with room for kMostEvents. Returns false if any were
+  // Swaps the events for an empty vector with room for kMostEvents. Returns false if any were
   // lost.
   bool TakeEvents(std::vector<TraceEvent>& empty);
 
  private:
+  // Density is judged by this many of the latest misses, which each miss searches.
+  static constexpr size_t kMissesKept = 24;
+  // The sizes of two direct-mapped tables. They are prime, so that regular strides spread evenly.
+  static constexpr size_t kChunkSlots = 251;
+  static constexpr size_t kAllocationSlots = 31;
+
   // How much of a chunk strided passes have used.
-  struct Fill {
+  struct ChunkFill {
     PageNo chunk;
     size_t since = 0;  // By `miss_count_`.
     int64_t misses = 0;
   };
   // How many more chunks of an allocation count as dense without proof.
-  struct Trust {
+  struct AssumedDense {
     AllocationName name{};
     uint32_t chunks = 0;
   };
@@ -48,10 +55,10 @@ class Tracer final : public PrefetchPolicy {
   const Allocations& allocations_;
   std::vector<TraceEvent> events_;
   bool overflowed_ = false;
-  std::array<PageNo, 24> misses_{};
+  std::array<PageNo, kMissesKept> misses_{};
   size_t miss_count_ = 0;
-  std::array<Fill, 251> fills_;
-  std::array<Trust, 31> trusts_;
+  std::array<ChunkFill, kChunkSlots> fills_;
+  std::array<AssumedDense, kAllocationSlots> assumed_dense_;
 };
 
 }  // namespace farmem

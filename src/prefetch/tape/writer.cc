@@ -14,6 +14,10 @@ using tape_format::Tag;
 
 // Enough to see that the chunks of sixteen interleaved streams are dense.
 constexpr size_t kHeldBack = 16 * kDensePages;
+// One of many streams takes long over a chunk, and its last pages may be too few to prove dense. So
+// a dense stretch can be continued until this many events after it began.
+constexpr size_t kContinuableFor = 2 * kHeldBack;
+constexpr size_t kOutputBytes = 16 * kKiB;  // On the stack.
 
 bool Within(const TraceEvent& part, const TraceEvent& whole) {
   return part.thread == whole.thread && part.name == whole.name && part.offset >= whole.offset &&
@@ -37,17 +41,18 @@ TapeWriter::TapeWriter(int descriptor, std::string_view program, size_t window_p
 
 // A dense stretch takes the place of the first of its single pages.
 void TapeWriter::Add(const TraceEvent& event) {
-  // By events and not by entries, or each stretch that swallows pages would make the next likelier.
+  // Age is counted in events. If it were in entries, each merge would keep the rest back for
+  // longer, and so make the next merge likelier.
   ++events_;
-  for (; !recent_.empty() && events_ - recent_.front().since > kHeldBack; recent_.pop_front()) {
-    Emit(recent_.front());
-    if (recent_.front().last_page) emitted_.push_back(recent_.front());
+  for (; !pending_.empty() && events_ - pending_.front().since > kHeldBack; pending_.pop_front()) {
+    Emit(pending_.front());
+    if (pending_.front().last_page) emitted_.push_back(pending_.front());
   }
-  while (!emitted_.empty() && events_ - emitted_.front().since > 2 * kHeldBack)
+  while (!emitted_.empty() && events_ - emitted_.front().since > kContinuableFor)
     emitted_.pop_front();
 
   const bool single = event.pages < kChunkPages;
-  if (event.scattered && single) return recent_.push_back({event, std::nullopt, window_, events_});
+  if (event.scattered && single) return pending_.push_back({event, std::nullopt, window_, events_});
 
   TraceEvent dense = event;
   bool is_dense = !single;
@@ -56,15 +61,14 @@ void TapeWriter::Add(const TraceEvent& event) {
     dense.offset -= event.offset % int32_t{kChunkPages};
     dense.pages = kChunkPages;
     last_page = event.offset;
-    const auto holds = [&](const Held& it) {
+    const auto holds = [&](const PendingEntry& it) {
       return it.last_page && it.offset == dense.offset && Within(event, it);
     };
-    if (const auto held = std::ranges::find_if(recent_, holds); held != recent_.end()) {
+    if (const auto held = std::ranges::find_if(pending_, holds); held != pending_.end()) {
       held->last_page = last_page;
       return;
     }
-    // One of many streams takes long over a chunk. Its last pages may be too few to prove dense.
-    is_dense = std::ranges::any_of(emitted_, [&](const Held& it) {
+    is_dense = std::ranges::any_of(emitted_, [&](const PendingEntry& it) {
       return holds(it) && std::abs(event.offset - *it.last_page) == 1;
     });
   }
@@ -72,24 +76,24 @@ void TapeWriter::Add(const TraceEvent& event) {
   const auto is_part = [&](const TraceEvent& it) {
     return it.pages < kChunkPages && !it.scattered && Within(it, dense);
   };
-  const auto first = std::ranges::find_if(recent_, is_part);
-  if (!is_dense && std::count_if(first, recent_.end(), is_part) < kDensePages) {
-    recent_.push_back({event, std::nullopt, window_, events_});
-  } else if (first == recent_.end()) {
-    recent_.push_back({dense, last_page, window_, events_});
+  const auto first = std::ranges::find_if(pending_, is_part);
+  if (!is_dense && std::count_if(first, pending_.end(), is_part) < kDensePages) {
+    pending_.push_back({event, std::nullopt, window_, events_});
+  } else if (first == pending_.end()) {
+    pending_.push_back({dense, last_page, window_, events_});
   } else {
     *first = {dense, last_page, first->window, first->since};
-    std::erase_if(recent_, is_part);
+    std::erase_if(pending_, is_part);
   }
 }
 
-void TapeWriter::Emit(const Held& event) {
+void TapeWriter::Emit(const PendingEntry& event) {
   const bool no_track = tracks_.size() == Tape::kMostTracks && !tracks_.contains(event.thread);
   if (entries_ == Tape::kMostEntries || no_track) return NoteGap();
   ++entries_;
 
   const auto [named, is_new] =
-      names_.try_emplace(event.name, Named{static_cast<uint32_t>(names_.size()), 0});
+      names_.try_emplace(event.name, NameState{static_cast<uint32_t>(names_.size()), 0});
   if (is_new) Put({Tag::kName, event.name.bytes, event.name.nth});
   const size_t track = tracks_.try_emplace(event.thread, tracks_.size()).first->second;
   if (std::exchange(track_, track) != track) Put({Tag::kTrack, track});
@@ -98,11 +102,11 @@ void TapeWriter::Emit(const Held& event) {
   const int64_t step = int64_t{event.offset} - std::exchange(named->second.offset, event.offset);
   Put({Tag::kTrack + event.pages, named->second.index,
        (static_cast<uint64_t>(step) << 1) ^ static_cast<uint64_t>(step >> 63)});
-  if (plain_.size() >= 64 * kKiB) Flush(false);
+  if (plain_.size() >= tape_format::kBufferBytes) Flush(false);
 }
 
 absl::Status TapeWriter::Finish() {
-  for (; !recent_.empty(); recent_.pop_front()) Emit(recent_.front());
+  for (; !pending_.empty(); pending_.pop_front()) Emit(pending_.front());
   Put({Tag::kEnd, entries_, cut_short_ ? 1U : 0U});
   Flush(true);
   return error_ == 0 ? absl::OkStatus() : ErrnoStatus(error_, "write");
@@ -116,7 +120,7 @@ void TapeWriter::Put(std::initializer_list<uint64_t> numbers) {
 }
 
 void TapeWriter::Flush(bool last) {
-  std::array<uint8_t, 16 * kKiB> packed;
+  std::array<uint8_t, kOutputBytes> packed;
   ZSTD_inBuffer input{plain_.data(), plain_.size(), 0};
   for (size_t unflushed = 1; input.pos < input.size || (last && unflushed > 0);) {
     ZSTD_outBuffer output{packed.data(), packed.size(), 0};

@@ -42,25 +42,26 @@ class TapeWriter {
   void Flush(bool last);
   void Write(const void* bytes, size_t count);
 
-  struct Held : TraceEvent {
+  struct PendingEntry : TraceEvent {
     // If it became a dense stretch here, and not in the tracer: the last page that it took in.
     std::optional<int32_t> last_page;
     size_t window;
     uint64_t since;  // By `events_`.
   };
-  struct Named {
+  struct NameState {
     uint32_t index;
-    int32_t offset;
+    int32_t offset;  // Of its last entry.
   };
 
-  void Emit(const Held& event);
+  void Emit(const PendingEntry& event);
 
   int descriptor_;
   std::shared_ptr<ZSTD_CCtx_s> zstd_;
   std::vector<uint8_t> plain_;
-  std::deque<Held> recent_;   // Held back, since they may turn out to be part of a dense stretch.
-  std::deque<Held> emitted_;  // Those with a last page that were emitted lately.
-  std::map<AllocationName, Named> names_;
+  // These are held back, since they may turn out to be part of a dense stretch.
+  std::deque<PendingEntry> pending_;
+  std::deque<PendingEntry> emitted_;  // Those with a last page that were emitted lately.
+  std::map<AllocationName, NameState> names_;
   std::map<uint32_t, size_t> tracks_;  // By thread.
   std::optional<size_t> track_;
   size_t window_ = 0;  // In chunks.
