@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <bit>
 
@@ -7,9 +8,15 @@
 
 namespace farmem {
 
-// Some of the pages of one chunk, by their index in it.
-class PageSet {
+// A subset of `kPages` consecutive pages, by their index among them.
+template <size_t kPages>
+class PageBitset {
  public:
+  static constexpr size_t kBits = 64;
+  static constexpr size_t kWords = kPages / kBits;
+  static_assert(kPages % kBits == 0);
+  using Words = std::array<uint64_t, kWords>;
+
   // The indices from `first` up to, but not including, `end`.
   struct Run {
     size_t first;
@@ -17,13 +24,14 @@ class PageSet {
 
     size_t pages() const { return end - first; }
     bool empty() const { return first == end; }
+    bool Overlaps(Run other) const { return first < other.end && other.first < end; }
     PageRange In(PageNo chunk) const { return {chunk + first, chunk + end}; }
   };
 
-  static PageSet All() { return ~PageSet(); }
-  static PageSet Only(size_t i) { return Of({i, i + 1}); }
-  static PageSet Of(Run run) {
-    PageSet set;
+  static PageBitset All() { return ~PageBitset(); }
+  static PageBitset Only(size_t i) { return Of({i, i + 1}); }
+  static PageBitset Of(Run run) {
+    PageBitset set;
     for (size_t w = run.first / kBits; w * kBits < run.end; ++w) {
       set.words_[w] = ~uint64_t{0};
       if (w == run.first / kBits) set.words_[w] <<= run.first % kBits;
@@ -32,7 +40,8 @@ class PageSet {
     return set;
   }
   // The part of `range` that lies in the chunk that starts at `chunk`.
-  static PageSet Within(PageNo chunk, PageRange range) {
+  static PageBitset Within(PageNo chunk, PageRange range) {
+    static_assert(kPages == kChunkPages);
     const PageRange part = range.Intersect(PageRange::ChunkOf(chunk));
     if (part.empty()) return {};
     return Of({part.first.index_in_chunk(), part.first.index_in_chunk() + part.pages()});
@@ -41,8 +50,18 @@ class PageSet {
   bool operator[](size_t i) const { return (words_[i / kBits] & Bit(i)) != 0; }
   void Add(size_t i) { words_[i / kBits] |= Bit(i); }
   void Remove(size_t i) { words_[i / kBits] &= ~Bit(i); }
+  void AddRun(Run run) {
+    for (size_t w = run.first / kBits; w * kBits < run.end; ++w) words_[w] |= Mask(run, w);
+  }
+  void RemoveRun(Run run) {
+    for (size_t w = run.first / kBits; w * kBits < run.end; ++w) words_[w] &= ~Mask(run, w);
+  }
 
-  bool empty() const { return *this == PageSet(); }
+  // For encoding. Page 0 is the lowest bit of the first word.
+  Words& words() { return words_; }
+  const Words& words() const { return words_; }
+
+  bool empty() const { return *this == PageBitset(); }
   bool full() const { return *this == All(); }
   size_t count() const {
     size_t total = 0;
@@ -52,57 +71,79 @@ class PageSet {
     return total;
   }
 
-  // The first member at or after `from`, or kChunkPages.
-  size_t Next(size_t from) const { return Find(from, 0); }
+  // The first page of the run that is a member, or that is not. The run's end if there is none.
+  size_t FirstIn(Run run) const {
+    return std::min(Find(run.first, WordsUpTo(run.end), 0), run.end);
+  }
+  size_t FirstNotIn(Run run) const {
+    return std::min(Find(run.first, WordsUpTo(run.end), ~uint64_t{0}), run.end);
+  }
+  bool Overlaps(Run run) const { return FirstIn(run) < run.end; }
+
+  // The first member at or after `from`, or kPages.
+  size_t Next(size_t from) const { return Find(from, kWords, 0); }
   // The first run of members at or after `from`. Empty if there is none.
   Run NextRun(size_t from) const {
     const size_t first = Next(from);
-    return {first, Find(first, ~uint64_t{0})};
+    return {first, Find(first, kWords, ~uint64_t{0})};
   }
 
   template <typename Visit>
   void ForEach(Visit visit) const {
-    for (size_t i = Next(0); i < kChunkPages; i = Next(i + 1)) visit(i);
+    for (size_t i = Next(0); i < kPages; i = Next(i + 1)) visit(i);
   }
   template <typename Visit>
   void ForEachRun(Visit visit) const {
     for (Run run = NextRun(0); !run.empty(); run = NextRun(run.end)) visit(run);
   }
 
-  PageSet operator~() const {
-    PageSet result;
+  PageBitset operator~() const {
+    PageBitset result;
     for (size_t w = 0; w < kWords; ++w) result.words_[w] = ~words_[w];
     return result;
   }
-  PageSet& operator|=(const PageSet& other) {
+  PageBitset& operator|=(const PageBitset& other) {
     for (size_t w = 0; w < kWords; ++w) words_[w] |= other.words_[w];
     return *this;
   }
-  PageSet& operator&=(const PageSet& other) {
+  PageBitset& operator&=(const PageBitset& other) {
     for (size_t w = 0; w < kWords; ++w) words_[w] &= other.words_[w];
     return *this;
   }
-  PageSet& operator-=(const PageSet& other) { return *this &= ~other; }
-  friend PageSet operator|(PageSet a, const PageSet& b) { return a |= b; }
-  friend PageSet operator&(PageSet a, const PageSet& b) { return a &= b; }
-  friend PageSet operator-(PageSet a, const PageSet& b) { return a -= b; }
-  bool operator==(const PageSet&) const = default;
+  PageBitset& operator-=(const PageBitset& other) { return *this &= ~other; }
+  friend PageBitset operator|(PageBitset a, const PageBitset& b) { return a |= b; }
+  friend PageBitset operator&(PageBitset a, const PageBitset& b) { return a &= b; }
+  friend PageBitset operator-(PageBitset a, const PageBitset& b) { return a -= b; }
+  bool operator==(const PageBitset&) const = default;
 
  private:
-  static constexpr size_t kBits = 64;
-  static constexpr size_t kWords = kChunkPages / kBits;
   static constexpr uint64_t Bit(size_t i) { return uint64_t{1} << i % kBits; }
 
-  size_t Find(size_t from, uint64_t flip) const {
-    for (size_t w = from / kBits; w < kWords; ++w) {
+  static constexpr size_t WordsUpTo(size_t end) { return RoundUp(end, kBits) / kBits; }
+
+  // The bits of word `w` that lie in the run.
+  static uint64_t Mask(Run run, size_t w) {
+    uint64_t mask = ~uint64_t{0};
+    if (w == run.first / kBits) mask <<= run.first % kBits;
+    if (w == run.end / kBits) mask &= Bit(run.end) - 1;
+    return mask;
+  }
+
+  // The first bit at or after `from`, and before `end_word`, that differs from `flip`. kPages if
+  // there is none.
+  size_t Find(size_t from, size_t end_word, uint64_t flip) const {
+    for (size_t w = from / kBits; w < end_word; ++w) {
       uint64_t word = words_[w] ^ flip;
       if (w == from / kBits) word &= ~(Bit(from) - 1);
       if (word != 0) return w * kBits + static_cast<size_t>(std::countr_zero(word));
     }
-    return kChunkPages;
+    return kPages;
   }
 
-  std::array<uint64_t, kWords> words_{};
+  Words words_{};
 };
+
+// Some of the pages of one chunk.
+using PageSet = PageBitset<kChunkPages>;
 
 }  // namespace farmem

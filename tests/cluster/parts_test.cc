@@ -11,23 +11,23 @@ namespace farmem::cluster {
 namespace {
 
 PageRun RandomRun(std::mt19937& random) {
-  const auto first = static_cast<uint32_t>(random() % kSlabPages);
-  return {first, std::min<uint32_t>(first + static_cast<uint32_t>(random() % 300), kSlabPages)};
+  const size_t first = random() % kSlabPages;
+  return {first, std::min(first + random() % 300, kSlabPages)};
 }
 
 TEST_CASE("a set of pages agrees with a bitset") {
   std::mt19937 random(1);
-  PageBits bits;
+  SlabPageSet bits;
   std::bitset<kSlabPages> model;
   for (int step = 0; step < 2000; ++step) {
     const PageRun run = RandomRun(random);
     const bool add = random() % 2 == 0;
-    add ? bits.Add(run) : bits.Remove(run);
-    for (uint32_t page = run.first; page < run.end; ++page) model[page] = add;
+    add ? bits.AddRun(run) : bits.RemoveRun(run);
+    for (size_t page = run.first; page < run.end; ++page) model[page] = add;
 
     const PageRun asked = RandomRun(random);
     const auto first = [&](bool value) {
-      uint32_t page = asked.first;
+      size_t page = asked.first;
       while (page < asked.end && model[page] != value) ++page;
       return page;
     };
@@ -56,8 +56,8 @@ TEST_CASE("a store that cannot tell its load gets its part, not everything") {
 TEST_CASE("a ticket comes back whole, and no part of one is taken for it") {
   std::mt19937 random(1);
   SlabShare slab{SlabId{7}, {}, {{3, SlabId{9}, {}}}};
-  for (int i = 0; i < 5; ++i) slab.written.Add(RandomRun(random));
-  slab.copies[0].missing.Add(RandomRun(random));
+  for (int i = 0; i < 5; ++i) slab.written.AddRun(RandomRun(random));
+  slab.copies[0].missing.AddRun(RandomRun(random));
   std::string ticket = EncodeSessions(std::vector<SessionShare>{{3, true, "abc"}});
   AppendSlab(slab, ticket);
 

@@ -176,7 +176,7 @@ size_t ClusterQueue::Preference(const Session& session) const {
 
 ClusterQueue::CopySet ClusterQueue::RouteRead(Operation& operation) {
   const auto& copies = operation.slab->copies;
-  const PageRun run = PageRun::Of(operation.rest);
+  const PageRun run = PagesOf(operation.rest);
   BoundedVector<std::tuple<bool, bool, int, size_t, size_t>, kMaxCopies>
       holders;  // The best first.
   for (size_t index = 0; index < kMaxCopies; ++index) {
@@ -195,7 +195,7 @@ ClusterQueue::CopySet ClusterQueue::RouteRead(Operation& operation) {
     const Copy& copy = copies[index];
     const bool all_are_down = std::get<0>(holders[0]);
     if (!CanSend(copy) || !(copy.up() || all_are_down)) continue;
-    operation.pages = copy.missing.FirstIn(run) - run.first;
+    operation.pages = static_cast<uint32_t>(copy.missing.FirstIn(run) - run.first);
     return CopySet().set(index);
   }
   return {};
@@ -203,17 +203,17 @@ ClusterQueue::CopySet ClusterQueue::RouteRead(Operation& operation) {
 
 ClusterQueue::CopySet ClusterQueue::RouteWrite(Operation& operation, int& error) {
   Slab& slab = *operation.slab;
-  const PageRun run = PageRun::Of(operation.rest);
+  const PageRun run = PagesOf(operation.rest);
   const Duration waited = watch_.elapsed() - operation.since;
-  slab.writing.Add(run);
+  slab.writing.AddRun(run);
   if (slab.copying.Overlaps(run)) return {};
 
-  slab.written.Add(run);
+  slab.written.AddRun(run);
   CopySet up, staying, linked;
   for (size_t index = 0; index < kMaxCopies; ++index) {
     Copy& copy = slab.copies[index];
     if (copy.session == nullptr) continue;
-    copy.missing.Add(run);  // Until it says that it has them.
+    copy.missing.AddRun(run);  // Until it says that it has them.
     if (!copy.writable() || operation.refused[index]) continue;
     linked[index] = CanSend(copy);
     if (LinkTo(*copy.session).queue == nullptr && waited >= kQuiet) {
@@ -281,7 +281,7 @@ void ClusterQueue::Settle(size_t id, size_t index, int error) {
   if (operation.only != kAnyCopy || error == ECANCELED) return Finish(id, error);
 
   if (error == 0 && operation.is_write()) {
-    copy.missing.Remove(PageRun::Of(operation.rest));
+    copy.missing.RemoveRun(PagesOf(operation.rest));
     operation.stored = true;
   } else if (error == 0) {
     operation.rest.first_page += operation.pages;
@@ -297,12 +297,12 @@ void ClusterQueue::Finish(size_t id, int error) {
   const Operation& operation = operations_[id];
   if (operation.is_write() && operation.only == kAnyCopy && operation.slab != nullptr) {
     Slab& slab = *operation.slab;
-    const PageRun run = PageRun::Of(operation.rest);
-    slab.writing.Remove(run);
-    if (error != 0) slab.written.Remove(run);  // They are undefined, and not worth rebuilding.
+    const PageRun run = PagesOf(operation.rest);
+    slab.writing.RemoveRun(run);
+    if (error != 0) slab.written.RemoveRun(run);  // They are undefined, and not worth rebuilding.
     for (Copy& copy : slab.copies) {
       if (copy.session == nullptr) continue;
-      if (error != 0) copy.missing.Remove(run);
+      if (error != 0) copy.missing.RemoveRun(run);
       if (copy.missing[run.first]) state_.WakeRebuilder();
     }
     writes_time_out_ = error == ETIMEDOUT;

@@ -22,9 +22,8 @@ class Routes {
       Slab* const slab = state_.slabs.Find(stripe.slab);
       const size_t last = stripe.offset + size_t{stripe.stride} * (std::max(stripe.count, 1U) - 1);
       if (slab == nullptr || last + field_bytes > kSlabSize) return Invalid();
-      const PageRun run = {
-          static_cast<uint32_t>(stripe.offset / kPageSize),
-          static_cast<uint32_t>(RoundUp(last + field_bytes, kPageSize) / kPageSize)};
+      const PageRun run = {stripe.offset / kPageSize,
+                           RoundUp(last + field_bytes, kPageSize) / kPageSize};
       Copy* best = nullptr;
       for (Copy& copy : slab->copies) {
         if (!copy.up() || copy.session->member->*unable_ || copy.missing.Overlaps(run)) continue;

@@ -145,7 +145,7 @@ class Rebuilder {
     }
     for (Copy* const copy : good) {
       if (copy->missing.empty()) continue;
-      const PageBits wanted = copy->missing - slab.writing;
+      const SlabPageSet wanted = copy->missing - slab.writing;
       if (wanted.empty()) continue;
       if (const std::optional<bool> filled = Fill(id, slab, *copy, wanted)) {
         return *filled ? Outcome::kAgain : Outcome::kLater;
@@ -178,19 +178,19 @@ class Rebuilder {
 
   // Copies one run of the wanted pages, and returns whether that worked. Nothing if no copy has
   // any.
-  std::optional<bool> Fill(SlabId id, Slab& slab, Copy& target, const PageBits& wanted) {
+  std::optional<bool> Fill(SlabId id, Slab& slab, Copy& target, const SlabPageSet& wanted) {
     // Copying a copy that is leaving keeps the others independent, should one have a flipped bit.
     for (const bool leaving : {true, false}) {
       for (const Copy& source : slab.copies) {
         if (!source.up() || source.leaving() != leaving) continue;
-        const PageBits pages = wanted - source.missing;
-        const uint32_t first = pages.FirstIn(PageBits::kAll);
+        const SlabPageSet pages = wanted - source.missing;
+        const size_t first = pages.Next(0);
         if (first == kSlabPages) continue;
-        const PageRun piece = {first, std::min<uint32_t>(first + kPiecePages, kSlabPages)};
+        const PageRun piece = {first, std::min(first + kPiecePages, kSlabPages)};
         slab.copying = {first, pages.FirstNotIn(piece)};
         const int error = Carry(id, slab.copying, static_cast<size_t>(&source - slab.copies.data()),
                                 static_cast<size_t>(&target - slab.copies.data()));
-        if (error == 0) target.missing.Remove(slab.copying);
+        if (error == 0) target.missing.RemoveRun(slab.copying);
         if (error == ENOSPC) {
           target.sealed = true;
           refused_.set(target.session->member->index);
@@ -208,7 +208,9 @@ class Rebuilder {
     if (buffer_ == nullptr) return ENOMEM;
     if (queue_ == nullptr) queue_ = std::make_unique<ClusterQueue>(state_, Lane::kWriteBack);
     const auto move = [&](Direction direction, size_t copy) {
-      queue_->PushTo({direction, id, run.first, run.pages(), buffer_.get(), 0}, copy);
+      queue_->PushTo({direction, id, static_cast<uint32_t>(run.first),
+                      static_cast<uint32_t>(run.pages()), buffer_.get(), 0},
+                     copy);
       Completion completion{};
       while (queue_->Reap({&completion, 1}) == 0) queue_->Wait({}, kForever);
       return completion.error;

@@ -19,12 +19,12 @@ constexpr Duration kChildsFirstOpening = std::chrono::seconds(2);
 bool HaveEveryPage(State& state, const SessionSet& some, const SessionSet& all) {
   for (size_t id = 0; some != all && id < state.slabs.size(); ++id) {
     const Slab& slab = state.slabs[SlabId(id)];
-    PageBits beyond_some = slab.written;
-    PageBits beyond_all = slab.written;
+    SlabPageSet beyond_some = slab.written;
+    SlabPageSet beyond_all = slab.written;
     for (const Copy& copy : slab.copies) {
       if (copy.session == nullptr) continue;
-      if (some[state.PlaceOf(*copy.session)]) beyond_some = beyond_some & copy.missing;
-      if (all[state.PlaceOf(*copy.session)]) beyond_all = beyond_all & copy.missing;
+      if (some[state.PlaceOf(*copy.session)]) beyond_some &= copy.missing;
+      if (all[state.PlaceOf(*copy.session)]) beyond_all &= copy.missing;
     }
     if (beyond_some != beyond_all) return false;
   }

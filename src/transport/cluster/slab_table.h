@@ -4,11 +4,19 @@
 #include <array>
 #include <vector>
 
+#include "base/page_set.h"
 #include "transport/cluster/member.h"
-#include "transport/cluster/page_bits.h"
 #include "transport/mapping.h"
 
 namespace farmem::cluster {
+
+// Some of the pages of one slab, and consecutive ones.
+using SlabPageSet = PageBitset<kSlabPages>;
+using PageRun = SlabPageSet::Run;
+
+inline PageRun PagesOf(const Transfer& transfer) {
+  return {transfer.first_page, transfer.first_page + transfer.pages};
+}
 
 // Room for each replica, and for its replacement.
 inline constexpr size_t kMaxCopies = 2 * kMaxReplicas;
@@ -21,7 +29,7 @@ struct Copy {
   bool shared = false;  // A relative may hold it too.
   bool sealed = false;  // It must not be written to.
   // The written pages whose latest bytes it may lack. These are never read from it.
-  PageBits missing;
+  SlabPageSet missing;
 
   bool exists() const { return session != nullptr && !session->lost; }
   bool up() const { return session != nullptr && session->up(); }
@@ -34,9 +42,9 @@ struct Copy {
 
 struct Slab {
   bool held = false;
-  PageBits written;
-  PageBits writing;  // By the cluster's user, now.
-  PageRun copying;   // By the rebuilder, now. Writes wait for it.
+  SlabPageSet written;
+  SlabPageSet writing;  // By the cluster's user, now.
+  PageRun copying{};    // By the rebuilder, now. Writes wait for it.
   std::array<Copy, kMaxCopies> copies;
 
   size_t unused_places() const {

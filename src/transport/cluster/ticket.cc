@@ -21,25 +21,25 @@ bool Take(std::string_view& ticket, T& value) {
 }
 
 // Nearly all words equal the one before, so a mask names the others.
-void PutBits(const PageBits& bits, std::string& ticket) {
+void PutBits(const SlabPageSet& bits, std::string& ticket) {
   uint64_t changes = 0;
-  for (size_t w = 0; w < bits.words.size(); ++w) {
-    if (bits.words[w] != (w == 0 ? 0 : bits.words[w - 1])) changes |= uint64_t{1} << w;
+  for (size_t w = 0; w < SlabPageSet::kWords; ++w) {
+    if (bits.words()[w] != (w == 0 ? 0 : bits.words()[w - 1])) changes |= uint64_t{1} << w;
   }
   Put(changes, ticket);
   for (; changes != 0; changes &= changes - 1) {
-    Put(bits.words[static_cast<size_t>(std::countr_zero(changes))], ticket);
+    Put(bits.words()[static_cast<size_t>(std::countr_zero(changes))], ticket);
   }
 }
 
-bool TakeBits(std::string_view& ticket, PageBits& bits) {
-  static_assert(std::tuple_size_v<decltype(bits.words)> == 64);
+bool TakeBits(std::string_view& ticket, SlabPageSet& bits) {
+  static_assert(SlabPageSet::kWords == 64);
   uint64_t changes = 0;
   uint64_t word = 0;
   if (!Take(ticket, changes)) return false;
-  for (size_t w = 0; w < bits.words.size(); ++w) {
+  for (size_t w = 0; w < SlabPageSet::kWords; ++w) {
     if ((changes >> w & 1) != 0 && !Take(ticket, word)) return false;
-    bits.words[w] = word;
+    bits.words()[w] = word;
   }
   return true;
 }

@@ -18,10 +18,10 @@ struct SlabShare {
   struct Copy {
     uint8_t place;  // Of its session.
     SlabId id;
-    PageBits missing;
+    SlabPageSet missing;
   };
   SlabId id{};
-  PageBits written;
+  SlabPageSet written;
   std::vector<Copy> copies;
 };
 
