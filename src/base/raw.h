@@ -7,6 +7,7 @@
 
 #include <array>
 #include <type_traits>
+#include <utility>
 
 #include "base/units.h"
 
@@ -62,8 +63,7 @@ inline PageRange Map(size_t bytes, size_t alignment = kPageSize, int flags = MAP
 class Mapping {
  public:
   explicit Mapping(PageRange range) : range_(range) {}
-  Mapping(const Mapping&) = delete;
-  Mapping& operator=(const Mapping&) = delete;
+  Mapping(Mapping&& other) noexcept : range_(std::exchange(other.range_, {})) {}
   ~Mapping() {
     if (!range_.empty()) Unmap(range_);
   }

@@ -129,11 +129,10 @@ absl::StatusOr<std::unique_ptr<Worker>> Worker::Start(const Plugins& plugins) {
     return ErrnoStatus(error, "check ulimit -n and -u: cannot start a worker for plug-ins");
   };
   std::unique_ptr<Worker> worker(new Worker);
-  std::array<int, 2> ends{};
-  if (socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, ends.data()) != 0)
-    return failure(errno);
-  worker->socket_ = Fd(ends[0]);
-  const Fd theirs(ends[1]);
+  Fd theirs;
+  if (const int error = wire::OpenSocketPair(SOCK_SEQPACKET, worker->socket_, theirs)) {
+    return failure(error);
+  }
   const Fd file(memfd_create("farmem-worker", MFD_CLOEXEC));
   if (!file.valid() || ftruncate(file.get(), sizeof(Desk)) != 0) return failure(errno);
   worker->desk_ = MapAligned(sizeof(Desk), file.get());

@@ -29,6 +29,12 @@ class Fifo {
     (*this)[size_++] = value;
   }
   void Pop() { head_ = --size_ == 0 ? 0 : (head_ + 1) % kCapacity; }
+  // Pops as many elements as fit into `out`, and returns how many that was.
+  size_t PopInto(std::span<T> out) {
+    size_t count = 0;
+    for (; count < out.size() && !empty(); Pop()) out[count++] = front();
+    return count;
+  }
   void Clear() { head_ = size_ = 0; }
 
  private:

@@ -60,7 +60,7 @@ void FuzzControl(std::span<const uint8_t> input) {
   FARMEM_CHECK(control->Thaw(asked).value_or(0) <= asked.size());
   if (const auto keys = control->Grant(asked); keys.ok())
     FARMEM_CHECK(keys->size() == asked.size());
-  control->Map(SlabId{0}).IgnoreError();
+  control->ForEachHeld([](const Control::Slabs&) { return absl::CancelledError(); }).IgnoreError();
   control->Free(SlabId{0}).IgnoreError();
 }
 

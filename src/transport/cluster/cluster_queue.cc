@@ -75,11 +75,7 @@ size_t ClusterQueue::Reap(std::span<Completion> completions) {
     const auto end = std::remove_if(active_.begin(), active_.end(), is_idle);
     active_.Truncate(static_cast<size_t>(end - active_.begin()));
   }
-  size_t count = 0;
-  for (; count < completions.size() && !done_.empty(); done_.Pop()) {
-    completions[count++] = done_.front();
-  }
-  return count;
+  return done_.PopInto(completions);
 }
 
 void ClusterQueue::Wait(std::span<const int> descriptors, Duration timeout) {

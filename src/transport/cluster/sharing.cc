@@ -42,12 +42,11 @@ SessionSet SessionsThat(const State& state, Predicate predicate) {
 
 // A socket with the descriptors in flight to it. Closing it closes them.
 absl::StatusOr<Fd> Bundle(std::span<const int> descriptors) {
-  std::array<int, 2> ends{};
-  if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends.data()) != 0) {
-    return ErrnoStatus(errno, "raise ulimit -n: cannot open a socket");
+  Fd sender;
+  Fd receiver;
+  if (const int error = wire::OpenSocketPair(SOCK_STREAM, sender, receiver)) {
+    return ErrnoStatus(error, "raise ulimit -n: cannot open a socket");
   }
-  const Fd sender(ends[0]);
-  Fd receiver(ends[1]);
   for (std::byte byte{}; !descriptors.empty();) {
     const auto batch = descriptors.first(std::min(descriptors.size(), wire::kMaxDescriptors));
     if (const int error = wire::Send(sender.get(), {&byte, 1}, kSlowRequest, batch)) {

@@ -21,21 +21,6 @@ struct PageSeal {
 };
 static_assert(sizeof(PageSeal) == 18);
 
-// Owns a mapping, which a forked child can take from an owner that it will never destroy.
-class Heirloom {
- public:
-  explicit Heirloom(PageRange range) : range_(range) {}
-  Heirloom(Heirloom&& other) noexcept : range_(std::exchange(other.range_, {})) {}
-  ~Heirloom() {
-    if (!range_.empty()) raw::Unmap(range_);
-  }
-
-  void* pointer() const { return range_.pointer(); }
-
- private:
-  PageRange range_;
-};
-
 // The seals of one slab. They are mapped directly, so they are never far, take RAM only as pages
 // are written, and reach a forked child by copy-on-write.
 class SlabSeals {
@@ -47,11 +32,11 @@ class SlabSeals {
   explicit SlabSeals(PageRange range) : memory_(range) {}
 
   PageSeal& operator[](size_t page) const {
-    return static_cast<PageSeal*>(memory_.pointer())[page];
+    return reinterpret_cast<PageSeal*>(memory_.range().pointer())[page];
   }
 
  private:
-  Heirloom memory_;
+  raw::Mapping memory_;
 };
 using SealDirectory = SlabDirectory<std::shared_ptr<SlabSeals>>;
 
@@ -66,7 +51,7 @@ class FamilyKey {
 
   // Nothing once the numbers are used up.
   std::optional<WriteNumber> NextWrite() const {
-    auto& count = *static_cast<uint64_t*>(shared_.pointer());
+    auto& count = *reinterpret_cast<uint64_t*>(shared_.range().pointer());
     uint64_t next = std::atomic_ref(count).fetch_add(1, std::memory_order_relaxed) + 1;
     WriteNumber number;
     for (uint8_t& byte : number) byte = static_cast<uint8_t>(std::exchange(next, next >> 8));
@@ -75,7 +60,7 @@ class FamilyKey {
 
  private:
   Gcm cipher_;
-  Heirloom shared_;
+  raw::Mapping shared_;
 };
 
 }  // namespace farmem

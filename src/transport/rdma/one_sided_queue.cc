@@ -49,10 +49,7 @@ size_t OneSidedQueue::Reap(std::span<Completion> completions) {
       Fail(error != 0 ? error : ETIMEDOUT);
     }
   }
-  size_t count = 0;
-  for (; count < completions.size() && !done_.empty(); done_.Pop())
-    completions[count++] = done_.front();
-  return count;
+  return done_.PopInto(completions);
 }
 
 void OneSidedQueue::Wait(std::span<const int> descriptors, Duration timeout) {

@@ -36,13 +36,8 @@ class RdmaStore final : public ServedStore {
 
   // The parent's keys are no good here: this process has a protection domain of its own.
   absl::Status LearnHeldKeys() {
-    for (SlabId first{}; one_sided_;) {
-      const absl::StatusOr<Control::Slabs> slabs = control_.Map(first);
-      if (!slabs.ok() || slabs->ids.empty()) return slabs.status();
-      FARMEM_RETURN_IF_ERROR(LearnKeys(slabs->ids));
-      first = SlabId{static_cast<uint32_t>(slabs->ids.back()) + 1};
-    }
-    return absl::OkStatus();
+    if (!one_sided_) return absl::OkStatus();
+    return control_.ForEachHeld([&](const Control::Slabs& slabs) { return LearnKeys(slabs.ids); });
   }
 
   absl::StatusOr<std::unique_ptr<Queue>> OpenQueue(Lane lane) override {

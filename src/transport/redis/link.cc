@@ -46,10 +46,7 @@ int Link::Pump(Duration now, std::span<char> scratch, Answered answered) {
 
 RequestList Link::Drop() {
   // A reset, so that the kernel does not go on sending writes that will be repeated.
-  const linger at_once = {.l_onoff = 1, .l_linger = 0};
-  if (socket_.valid() && busy()) {
-    setsockopt(socket_.get(), SOL_SOCKET, SO_LINGER, &at_once, sizeof at_once);
-  }
+  if (busy()) wire::Abort(socket_);
   socket_.Reset();
   watched_ = 0;
   sending_ = nullptr;

@@ -31,11 +31,7 @@ class RedisQueue final : public Queue {
       pipeline_->Advance();
       while (Request* const request = pipeline_->TakeFinished()) End(static_cast<Part&>(*request));
     }
-    size_t count = 0;
-    for (; count < completions.size() && !done_.empty(); done_.Pop()) {
-      completions[count++] = done_.front();
-    }
-    return count;
+    return done_.PopInto(completions);
   }
 
   void Wait(std::span<const int> descriptors, Duration timeout) override {

@@ -74,12 +74,7 @@ class ShmStore final : public ServedStore {
   using ServedStore::ServedStore;
 
   absl::Status MapHeldSlabs() {
-    for (SlabId first{};;) {
-      const absl::StatusOr<Control::Slabs> slabs = control_.Map(first);
-      if (!slabs.ok() || slabs->ids.empty()) return slabs.status();
-      FARMEM_RETURN_IF_ERROR(Map(*slabs));
-      first = SlabId{static_cast<uint32_t>(slabs->ids.back()) + 1};
-    }
+    return control_.ForEachHeld([&](const Control::Slabs& slabs) { return Map(slabs); });
   }
 
   absl::StatusOr<std::unique_ptr<Queue>> OpenQueue(Lane) override {

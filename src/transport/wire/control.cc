@@ -69,12 +69,11 @@ absl::Status Control::Free(SlabId slab) { return Call(wire::Op::kFree, {&slab, 1
 // The heir's anchor waits inside the lifeline, so it lasts even if the parent ends first.
 absl::StatusOr<Inheritance> Control::Share() {
   DisownTheDead();
-  std::array<int, 2> ends{};
-  if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends.data()) != 0) {
-    return session_->Unreachable(errno);
+  Fd ours;
+  Fd theirs;
+  if (const int error = wire::OpenSocketPair(SOCK_STREAM, ours, theirs)) {
+    return session_->Unreachable(error);
   }
-  Fd ours(ends[0]);
-  Fd theirs(ends[1]);
   wire::Dial dial;
   const auto join = [&](Duration patience) {
     Answer unused;
@@ -187,8 +186,13 @@ absl::StatusOr<size_t> Control::Offload(wire::Op op, wire::Task task,
   return written;
 }
 
-absl::StatusOr<Control::Slabs> Control::Map(SlabId first) {
-  return Call(wire::Op::kMap, {&first, 1});
+absl::Status Control::ForEachHeld(absl::FunctionRef<absl::Status(const Slabs&)> visit) {
+  for (SlabId first{};;) {
+    const absl::StatusOr<Slabs> slabs = Call(wire::Op::kMap, {&first, 1});
+    if (!slabs.ok() || slabs->ids.empty()) return slabs.status();
+    FARMEM_RETURN_IF_ERROR(visit(*slabs));
+    first = SlabId{static_cast<uint32_t>(slabs->ids.back()) + 1};
+  }
 }
 
 absl::Status Control::Connect(wire::Dial& dial, wire::Role role, Lane lane) {

@@ -44,8 +44,8 @@ class Control {
   absl::StatusOr<size_t> Fold(const farmem_function& function, std::span<const Stripe> stripes,
                               std::byte* state, std::byte* output);
 
-  // Some held slabs, the lowest from `first` on. None when there are no more.
-  absl::StatusOr<Slabs> Map(SlabId first);
+  // Visits the slabs that this client holds, a batch at a time, up to the first failure.
+  absl::Status ForEachHeld(absl::FunctionRef<absl::Status(const Slabs&)> visit);
 
   // Leaves a new connection in `dial`.
   absl::Status Connect(wire::Dial& dial, wire::Role role, Lane lane);

@@ -111,9 +111,7 @@ class PacedQueue final : public Queue {
       failing_ = queued_.size();
       error_ = completion.error;
     }
-    for (; count < completions.size() && !dropped_.empty(); dropped_.Pop()) {
-      completions[count++] = dropped_.front();
-    }
+    count += dropped_.PopInto(completions.subspan(count));
     // The link must not idle while the caller installs what has come.
     if (count > 0 && Admit()) inner_->Reap({});
     return count;

@@ -41,13 +41,13 @@ Attempt ConnectDirectly(const Address& address) {
 }
 
 Attempt HandOver(int through, int path_error) {
-  std::array<int, 2> ends{};
-  if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0, ends.data()) != 0) {
-    return {Fd(), errno};
+  Fd ours;
+  Fd theirs;
+  if (const int error = OpenSocketPair(SOCK_STREAM | SOCK_NONBLOCK, ours, theirs)) {
+    return {Fd(), error};
   }
-  Fd ours(ends[0]);
-  const Fd theirs(ends[1]);
-  const int error = Send(through, std::array{std::byte{kKnock}}, Duration::zero(), {&ends[1], 1});
+  const int error =
+      Send(through, std::array{std::byte{kKnock}}, Duration::zero(), std::array{theirs.get()});
   return {std::move(ours), error == ETIMEDOUT ? EAGAIN : error, path_error};
 }
 

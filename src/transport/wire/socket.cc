@@ -204,6 +204,14 @@ void Abort(Fd& socket) {
   socket.Reset();
 }
 
+int OpenSocketPair(int type, Fd& one, Fd& other) {
+  std::array<int, 2> ends{};
+  if (socketpair(AF_UNIX, type | SOCK_CLOEXEC, 0, ends.data()) != 0) return errno;
+  one = Fd(ends[0]);
+  other = Fd(ends[1]);
+  return 0;
+}
+
 int Connect(const Address& address, Duration timeout, Fd& socket) {
   socket = Fd(::socket(address.family(), SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0));
   if (!socket.valid()) return errno;

@@ -48,6 +48,9 @@ void KeepAlive(int socket, std::chrono::seconds interval, int probes);
 void Reset(int socket);
 void Abort(Fd& socket);  // And closes it, if it is open.
 
+// Opens two connected Unix sockets of `type`, which close on exec. Returns 0 or an errno value.
+int OpenSocketPair(int type, Fd& one, Fd& other);
+
 // These return 0 or an errno value: ETIMEDOUT when `timeout` is up, ECONNRESET at end of stream.
 int Connect(const Address& address, Duration timeout, Fd& socket);
 int Send(int socket, std::span<const std::byte> bytes, Duration timeout,
