@@ -230,7 +230,7 @@ TEST_CASE("rebuilding keeps up with writes, through one loss after another") {
     seeds[area] = ++next_seed;
     Write(*fleet.writer, slabs[area % 2], first_page(area), Pages(kAreaPages, seeds[area]));
   };
-  const auto is_whole = [&] {
+  const auto is_complete = [&] {
     for (uint32_t area = 0; area < kAreas; ++area) {
       if (fleet.Holders(first_page(area), Pages(kAreaPages, seeds[area])).size() != 2) return false;
     }
@@ -249,7 +249,7 @@ TEST_CASE("rebuilding keeps up with writes, through one loss after another") {
       REQUIRE(Read(*fleet.reader, slabs[area % 2], first_page(area), kAreaPages) ==
               Pages(kAreaPages, seeds[area]));
     }
-    REQUIRE(Eventually(is_whole));
+    REQUIRE(Eventually(is_complete));
   }
 }
 

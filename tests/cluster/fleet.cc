@@ -53,9 +53,9 @@ class FakeStore final : public Store {
   absl::StatusOr<size_t> Thaw(std::span<SlabId> slabs) override { return slabs.size(); }
   bool nearly_full() const override { return nearly_full_; }
 
-  absl::StatusOr<Health> Probe(Duration patience) override {
+  absl::StatusOr<Health> Probe(Duration max_wait) override {
     std::unique_lock lock(server_.mutex);
-    FARMEM_RETURN_IF_ERROR(Reach(lock, patience));
+    FARMEM_RETURN_IF_ERROR(Reach(lock, max_wait));
     return Health{static_cast<double>(Used()) / static_cast<double>(server_.capacity),
                   server_.draining};
   }
@@ -76,8 +76,8 @@ class FakeStore final : public Store {
   }
 
   static absl::Status Reach(FakeServer& server, std::unique_lock<std::mutex>& lock,
-                            Duration patience) {
-    for (const auto end = Clock::now() + patience; server.silent && Clock::now() < end;) {
+                            Duration max_wait) {
+    for (const auto end = Clock::now() + max_wait; server.silent && Clock::now() < end;) {
       lock.unlock();
       std::this_thread::sleep_for(kTick);
       lock.lock();
@@ -141,8 +141,8 @@ class FakeStore final : public Store {
     std::minstd_rand random_;
   };
 
-  absl::Status Reach(std::unique_lock<std::mutex>& lock, Duration patience) {
-    FARMEM_RETURN_IF_ERROR(Reach(server_, lock, patience));
+  absl::Status Reach(std::unique_lock<std::mutex>& lock, Duration max_wait) {
+    FARMEM_RETURN_IF_ERROR(Reach(server_, lock, max_wait));
     return server_.life == life_ ? absl::OkStatus() : absl::DataLossError("the fake restarted");
   }
 

@@ -7,17 +7,12 @@
 #include "transport/cluster/offload.h"
 #include "transport/cluster/sharing.h"
 #include "transport/cluster/spare_threads.h"
+#include "transport/cluster/thresholds.h"
 #include "transport/url.h"
 
 namespace farmem {
 namespace cluster {
 namespace {
-
-constexpr size_t kMostWatchers = 4;
-// How long the members that answer first wait for the others.
-constexpr Duration kStragglerPatience = std::chrono::seconds(1);
-// Agents and spare threads together.
-constexpr size_t kMostMemberThreads = 72;
 
 // How many of the stores have a thread of their own.
 size_t CountThreaded(std::string_view urls) {
@@ -32,7 +27,7 @@ class ClusterStore final : public Store {
       : state_(config, std::move(back_ends)) {
     for (Member& member : state_.members) {
       member.config.start_thread = [this](const char*, std::function<void()> main) {
-        return spares_.Lend(std::move(main));
+        return spares_.Start(std::move(main));
       };
     }
   }
@@ -41,9 +36,9 @@ class ClusterStore final : public Store {
     {
       const Lock lock(state_.mutex);
       state_.stopping = true;
-      for (Member& member : state_.members) member.bell.Ring();
-      state_.watchers.Ring();
-      state_.rebuilder.Ring();
+      for (Member& member : state_.members) member.wakeup.Notify();
+      state_.prober_wakeup.Notify();
+      state_.rebuilder_wakeup.Notify();
     }
     for (const StoreConfig::Join& join : threads_) join();
     state_.sessions.clear();
@@ -57,14 +52,14 @@ class ClusterStore final : public Store {
       if (reserved >= 0) member.reserved = Fd(fcntl(reserved, F_DUPFD_CLOEXEC, STDERR_FILENO + 1));
       member.config.reserved = {member.reserved.get()};
     }
-    FARMEM_RETURN_IF_ERROR(StartAgents(config));
+    FARMEM_RETURN_IF_ERROR(StartMemberThreads(config));
     FARMEM_RETURN_IF_ERROR(AwaitFirstSessions());
     return StartHelpers(config);
   }
 
   absl::Status Inherit(const StoreConfig& config, Inheritance inheritance) {
     FARMEM_RETURN_IF_ERROR(ReadShare(state_, std::move(inheritance)));
-    FARMEM_RETURN_IF_ERROR(StartAgents(config));
+    FARMEM_RETURN_IF_ERROR(StartMemberThreads(config));
     FARMEM_RETURN_IF_ERROR(AwaitInheritedSessions(state_));
     return StartHelpers(config);
   }
@@ -78,10 +73,10 @@ class ClusterStore final : public Store {
   // Fewer copies are better than none: the rebuilder adds the rest when it can.
   absl::StatusOr<SlabId> Allocate() override {
     Lock lock(state_.mutex);
-    absl::StatusOr<SlabId> id = state_.slabs.Vacancy();
+    absl::StatusOr<SlabId> id = state_.slabs.FirstFreeId();
     if (!id.ok()) return id;
     Slab& slab = state_.slabs[*id];
-    for (Stopwatch watch;; state_.changed.Wait(lock, 4 * kQuiet)) {
+    for (Stopwatch watch;; state_.changed.Wait(lock, kRecheckInterval)) {
       MemberSet refused;
       if (const size_t added = state_.AddCopies(lock, slab, state_.replicas, {}, refused)) {
         slab.held = true;
@@ -98,10 +93,10 @@ class ClusterStore final : public Store {
         return it.draining || (refused[it.index] && state_.Accepting(it) != nullptr);
       };
       if (std::ranges::any_of(state_.members, answers)) {
-        return absl::ResourceExhaustedError("no store has room: " + state_.Troubles());
+        return absl::ResourceExhaustedError("no store has room: " + state_.DescribeFailures());
       }
-      allocation_timed_out_ |= watch.Look() > state_.timeout;
-      if (allocation_timed_out_) return absl::UnavailableError(state_.Troubles());
+      allocation_timed_out_ |= watch.Update() > state_.timeout;
+      if (allocation_timed_out_) return absl::UnavailableError(state_.DescribeFailures());
     }
   }
 
@@ -138,7 +133,7 @@ class ClusterStore final : public Store {
     return roomy < std::min(accepting, state_.replicas);
   }
 
-  // The watchers' latest knowledge.
+  // Answers from the latest probes, without asking any member.
   absl::StatusOr<Health> Probe(Duration) override {
     const Lock lock(state_.mutex);
     double load = 0;
@@ -147,7 +142,7 @@ class ClusterStore final : public Store {
       load += session.up() ? session.load : 0;
       up += session.up() ? 1 : 0;
     }
-    if (up == 0) return absl::UnavailableError(state_.Troubles());
+    if (up == 0) return absl::UnavailableError(state_.DescribeFailures());
     return Health{.load = load / up};
   }
 
@@ -164,14 +159,14 @@ class ClusterStore final : public Store {
   absl::Status Start(const StoreConfig& config, const char* name, std::function<void()> main) {
     absl::StatusOr<StoreConfig::Join> join = config.StartThread(name, std::move(main));
     if (!join.ok()) return join.status();
-    // The others may wait for an agent, so they are joined first.
+    // Later threads may wait for a member's thread, so they are joined first.
     threads_.insert(threads_.begin(), *std::move(join));
     return absl::OkStatus();
   }
 
-  absl::Status StartAgents(const StoreConfig& config) {
-    const size_t spares =
-        std::min(2 * CountThreaded(config.url), kMostMemberThreads - state_.members.size());
+  absl::Status StartMemberThreads(const StoreConfig& config) {
+    const size_t spares = std::min(kSparesPerMember * CountThreaded(config.url),
+                                   kMostMemberThreads - state_.members.size());
     while (spare_threads_.size() < spares) {
       auto join = config.StartThread("farmem-spare", [this] { spares_.Serve(); });
       if (!join.ok()) return join.status();
@@ -180,15 +175,15 @@ class ClusterStore final : public Store {
     spares_.AwaitIdle(spares);
     for (Member& member : state_.members) {
       FARMEM_RETURN_IF_ERROR(
-          Start(config, "farmem-member", [this, &member] { RunAgent(state_, member); }));
+          Start(config, "farmem-member", [this, &member] { RunMemberThread(state_, member); }));
     }
     return absl::OkStatus();
   }
 
   absl::Status StartHelpers(const StoreConfig& config) {
-    for (size_t i = 0; i < std::min(state_.members.size(), kMostWatchers); ++i) {
+    for (size_t i = 0; i < std::min(state_.members.size(), kMostProbers); ++i) {
       FARMEM_RETURN_IF_ERROR(
-          Start(config, "farmem-watch", [this, i] { RunWatcher(state_, i == 0); }));
+          Start(config, "farmem-watch", [this, i] { RunProber(state_, i == 0); }));
     }
     return Start(config, "farmem-rebuild", [this] { RunRebuilder(state_); });
   }
@@ -196,14 +191,14 @@ class ClusterStore final : public Store {
   absl::Status AwaitFirstSessions() {
     Lock lock(state_.mutex);
     const auto is_open = [&](const Member& it) { return state_.Accepting(it) != nullptr; };
-    for (Stopwatch watch;; state_.changed.Wait(lock, 4 * kQuiet)) {
-      const Duration waited = watch.Look();
+    for (Stopwatch watch;; state_.changed.Wait(lock, kRecheckInterval)) {
+      const Duration waited = watch.Update();
       const bool all_tried = std::ranges::all_of(state_.members, &Member::tried);
       if (std::ranges::any_of(state_.members, is_open)) {
-        if (all_tried || waited > kStragglerPatience) return absl::OkStatus();
+        if (all_tried || waited > kSlowMemberWait) return absl::OkStatus();
       } else if (all_tried && (waited > state_.timeout ||
                                std::ranges::none_of(state_.members, &Member::timed_out))) {
-        return absl::UnavailableError(state_.Troubles());
+        return absl::UnavailableError(state_.DescribeFailures());
       }
     }
   }

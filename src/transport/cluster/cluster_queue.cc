@@ -2,6 +2,7 @@
 
 #include <cerrno>
 
+#include "transport/cluster/thresholds.h"
 #include "transport/queue_support.h"
 
 namespace farmem::cluster {
@@ -9,10 +10,6 @@ namespace {
 
 static_assert(kMaxSessions <= kMostAwaitedQueues);
 
-// How often waiting operations and quiet links are looked at.
-constexpr Duration kCheckInterval = std::chrono::microseconds(500);
-// After a write has timed out, how long later ones wait for a place until one succeeds.
-constexpr Duration kBriefWait = std::chrono::milliseconds(100);
 constexpr size_t kGoldenRatio = 0x9e3779b97f4a7c15;  // Multiplying by it shuffles small numbers.
 
 }  // namespace
@@ -24,15 +21,15 @@ ClusterQueue::ClusterQueue(State& state, Lane lane)
   operations_.reserve(kQueueDepth);
   const Lock lock(state_.mutex);
   state_.link_sets.push_back(set_);
-  for (Member& member : state_.members) member.bell.Ring();
+  for (Member& member : state_.members) member.wakeup.Notify();
 }
 
 ClusterQueue::~ClusterQueue() {
   Lock lock(state_.mutex);
   set_->closed = true;
   std::erase(state_.link_sets, set_);
-  for (size_t place = 0; place < set_->links.size(); ++place) {
-    if (set_->links[place].queue != nullptr) Cut(lock, place);
+  for (size_t slot = 0; slot < set_->links.size(); ++slot) {
+    if (set_->links[slot].queue != nullptr) AbortLink(lock, slot);
   }
   for (auto* waiting : {&ready_, &parked_}) {
     for (; !waiting->empty(); waiting->Pop()) Finish(waiting->front(), ECANCELED);
@@ -42,7 +39,7 @@ ClusterQueue::~ClusterQueue() {
 void ClusterQueue::AwaitLinks() {
   Lock lock(state_.mutex);
   const auto is_awaited = [&](const Session& it) { return it.up() && LinkTo(it).queue == nullptr; };
-  for (Stopwatch watch; watch.Look() < kProbePatience; state_.changed.Wait(lock, kQuiet)) {
+  for (Stopwatch watch; watch.Update() < kProbeTimeout; state_.changed.Wait(lock, kQuietPeriod)) {
     if (std::ranges::none_of(state_.sessions, is_awaited)) return;
   }
 }
@@ -61,7 +58,7 @@ void ClusterQueue::Add(const Transfer& transfer, size_t only) {
 
 size_t ClusterQueue::Reap(std::span<Completion> completions) {
   if (unused_.size() < operations_.size()) {
-    const bool checks = watch_.Look() >= next_check_;
+    const bool checks = watch_.Update() >= next_check_;
     if (checks) next_check_ = watch_.elapsed() + kCheckInterval;
     for (size_t left = checks ? parked_.size() : 0; left > 0; --left) {
       const size_t id = parked_.front();
@@ -69,9 +66,9 @@ size_t ClusterQueue::Reap(std::span<Completion> completions) {
       Dispatch(id);
     }
     for (; !ready_.empty(); ready_.Pop()) Dispatch(ready_.front());
-    for (const size_t place : active_) Collect(place, completions.size());
+    for (const size_t slot : active_) Collect(slot, completions.size());
     for (size_t i = 0; checks && i < active_.size(); ++i) CheckForStall(active_[i]);
-    const auto is_idle = [&](size_t place) { return activity_[place].in_flight == 0; };
+    const auto is_idle = [&](size_t slot) { return activity_[slot].in_flight == 0; };
     const auto end = std::remove_if(active_.begin(), active_.end(), is_idle);
     active_.Truncate(static_cast<size_t>(end - active_.begin()));
   }
@@ -80,13 +77,13 @@ size_t ClusterQueue::Reap(std::span<Completion> completions) {
 
 void ClusterQueue::Wait(std::span<const int> descriptors, Duration timeout) {
   if (!ready_.empty() || !done_.empty()) return;
-  if (!active_.empty()) timeout = std::min(timeout, kQuiet);
+  if (!active_.empty()) timeout = std::min(timeout, kQuietPeriod);
   if (!parked_.empty()) {
     const Duration waited = watch_.elapsed() - operations_[parked_[parked_.size() - 1]].since;
-    timeout = std::min(timeout, std::clamp(waited / 4, kCheckInterval, kQuiet));
+    timeout = std::min(timeout, std::clamp(waited / 4, kCheckInterval, kQuietPeriod));
   }
   std::array<Queue*, kMaxSessions> queues;
-  const auto queue_at = [&](size_t place) { return set_->links[place].queue.get(); };
+  const auto queue_at = [&](size_t slot) { return set_->links[slot].queue.get(); };
   std::ranges::transform(active_, queues.begin(), queue_at);
   WaitForAny(std::span(queues).first(active_.size()), descriptors, timeout);
 }
@@ -101,7 +98,7 @@ void ClusterQueue::Hurry() {
     link.queue->Hurry();
     lock.lock();
     --link.users;
-    if (session.copies == 0) session.member->bell.Ring();
+    if (session.copies == 0) session.member->wakeup.Notify();
   }
 }
 
@@ -117,15 +114,15 @@ void ClusterQueue::Dispatch(size_t id) {
     for (size_t index = 0; index < kMaxCopies; ++index) {
       if (!operation.pending[index]) continue;
       Copy& copy = operation.slab->copies[index];
-      const size_t place = state_.PlaceOf(*copy.session);
+      const size_t slot = state_.SlotOf(*copy.session);
       ++copy.users;
-      ++set_->links[place].users;
+      ++set_->links[slot].users;
       if (set_->lane == Lane::kPrefetch) ++copy.session->prefetches;
-      if (activity_[place].in_flight++ == 0) {
-        activity_[place].heard_at = watch_.elapsed();
-        active_.Push(place);
+      if (activity_[slot].in_flight++ == 0) {
+        activity_[slot].progress_at = watch_.elapsed();
+        active_.Push(slot);
       }
-      parts.Push({set_->links[place].queue.get(),
+      parts.Push({set_->links[slot].queue.get(),
                   {operation.rest.direction, copy.id, operation.rest.first_page, operation.pages,
                    operation.rest.buffer, id * kMaxCopies + index}});
     }
@@ -155,8 +152,8 @@ ClusterQueue::CopySet ClusterQueue::Route(Operation& operation, int& error) {
     const Copy& copy = operation.slab->copies[operation.only];
     const bool usable = copy.up() && (!operation.is_write() || copy.writable());
     if (usable && CanSend(copy)) return CopySet().set(operation.only);
-    if (!usable || waited > kSlowRequest) error = EHOSTDOWN;
-    if (usable && waited >= kQuiet) state_.AskForProbe(*copy.session);
+    if (!usable || waited > kRequestTimeout) error = EHOSTDOWN;
+    if (usable && waited >= kQuietPeriod) state_.AskForProbe(*copy.session);
     return {};
   }
   const CopySet chosen = operation.is_write() ? RouteWrite(operation, error) : RouteRead(operation);
@@ -164,10 +161,10 @@ ClusterQueue::CopySet ClusterQueue::Route(Operation& operation, int& error) {
   return chosen;
 }
 
-// Misses keep to few servers, which then stay awake. Each client prefers others, and prefetches,
-// which are the bulk, go to all.
+// Demand reads prefer the same few servers, whose threads then stay awake. The seed gives each
+// client another order. Prefetches are most of the traffic, so they have no preference.
 size_t ClusterQueue::Preference(const Session& session) const {
-  return set_->lane == Lane::kDemand ? (seed_ + state_.PlaceOf(session)) * kGoldenRatio : 0;
+  return set_->lane == Lane::kDemand ? (seed_ + state_.SlotOf(session)) * kGoldenRatio : 0;
 }
 
 ClusterQueue::CopySet ClusterQueue::RouteRead(Operation& operation) {
@@ -183,10 +180,11 @@ ClusterQueue::CopySet ClusterQueue::RouteRead(Operation& operation) {
     std::rotate(std::upper_bound(holders.begin(), holders.end() - 1, holders.end()[-1]),
                 holders.end() - 1, holders.end());
   }
-  // After wrong bytes, a copy that is down for the moment is better than the same one again.
-  const bool insists =
+  // After a read gave wrong bytes, wait for the next copy even if it is down for the moment, since
+  // the same copy would give the same bytes.
+  const bool waits_for_next_copy =
       operation.rest.attempt > 0 && watch_.elapsed() - operation.since < state_.timeout / 2;
-  for (size_t i = 0; i < holders.size() && (i == 0 || !insists); ++i) {
+  for (size_t i = 0; i < holders.size() && (i == 0 || !waits_for_next_copy); ++i) {
     const size_t index = std::get<4>(holders[(operation.rest.attempt + i) % holders.size()]);
     const Copy& copy = copies[index];
     const bool all_are_down = std::get<0>(holders[0]);
@@ -209,12 +207,12 @@ ClusterQueue::CopySet ClusterQueue::RouteWrite(Operation& operation, int& error)
   for (size_t index = 0; index < kMaxCopies; ++index) {
     Copy& copy = slab.copies[index];
     if (copy.session == nullptr) continue;
-    copy.missing.AddRun(run);  // Until it says that it has them.
+    copy.missing.AddRun(run);  // Until the write is acknowledged.
     if (!copy.writable() || operation.refused[index]) continue;
     linked[index] = CanSend(copy);
-    if (LinkTo(*copy.session).queue == nullptr && waited >= kQuiet) {
+    if (LinkTo(*copy.session).queue == nullptr && waited >= kQuietPeriod) {
       state_.AskForProbe(*copy.session);
-      if (waited > kSlowRequest) state_.MarkDown(*copy.session, ETIMEDOUT);
+      if (waited > kRequestTimeout) state_.MarkDown(*copy.session, ETIMEDOUT);
     }
     up[index] = copy.up();
     staying[index] = copy.up() && !copy.session->draining;
@@ -224,16 +222,16 @@ ClusterQueue::CopySet ClusterQueue::RouteWrite(Operation& operation, int& error)
   if (linked.any()) return linked;
 
   if (operation.refused.any()) error = ENOSPC;
-  if (writes_time_out_ && waited > kBriefWait) error = ETIMEDOUT;
-  state_.starved = operation.rest.slab;
-  state_.rebuilder.Ring();
+  if (writes_time_out_ && waited > kWriteWaitAfterTimeout) error = ETIMEDOUT;
+  state_.blocked_slab = operation.rest.slab;
+  state_.rebuilder_wakeup.Notify();
   return {};
 }
 
-void ClusterQueue::Collect(size_t place, size_t limit) {
-  std::array<Completion, 64> room;
+void ClusterQueue::Collect(size_t slot, size_t limit) {
+  std::array<Completion, kCompletionsAtOnce> room;
   const std::span<Completion> completions = std::span(room).first(std::min(limit, room.size()));
-  const size_t count = set_->links[place].queue->Reap(completions);
+  const size_t count = set_->links[slot].queue->Reap(completions);
   if (count == 0) return;
 
   Lock lock(state_.mutex);
@@ -244,28 +242,29 @@ void ClusterQueue::Collect(size_t place, size_t limit) {
                                 ? error == ENOSPC
                                 : error == ECANCELED && set_->lane == Lane::kPrefetch;
     if (error == 0 || is_refusal) {
-      activity_[place].heard_at = watch_.elapsed();
-      Settle(id, tag % kMaxCopies, error);
+      activity_[slot].progress_at = watch_.elapsed();
+      CompletePart(id, tag % kMaxCopies, error);
     } else {
-      failure = error;  // The cut settles it.
+      failure = error;  // Aborting the link completes it.
     }
   }
   if (failure == 0) return;
-  state_.MarkDown(state_.sessions[place], failure);
-  Cut(lock, place);
+  state_.MarkDown(state_.sessions[slot], failure);
+  AbortLink(lock, slot);
 }
 
-// The member is done with the buffer.
-void ClusterQueue::Settle(size_t id, size_t index, int error) {
+// Ends one copy's part in an operation, once the member no longer uses the buffer. The caller holds
+// the lock.
+void ClusterQueue::CompletePart(size_t id, size_t index, int error) {
   Operation& operation = operations_[id];
   Copy& copy = operation.slab->copies[index];
   Session& session = *copy.session;
-  const size_t place = state_.PlaceOf(session);
+  const size_t slot = state_.SlotOf(session);
   operation.pending.reset(index);
-  operation.since = std::max(operation.since, activity_[place].heard_at);
+  operation.since = std::max(operation.since, activity_[slot].progress_at);
   --copy.users;
-  --set_->links[place].users;
-  --activity_[place].in_flight;
+  --set_->links[slot].users;
+  --activity_[slot].in_flight;
   if (set_->lane == Lane::kPrefetch) --session.prefetches;
 
   if (operation.is_write() && error == ENOSPC) {
@@ -307,21 +306,22 @@ void ClusterQueue::Finish(size_t id, int error) {
   unused_.Push(static_cast<uint16_t>(id));
 }
 
-void ClusterQueue::CheckForStall(size_t place) {
-  const Duration quiet = watch_.elapsed() - activity_[place].heard_at;
-  if (activity_[place].in_flight == 0 || quiet < kQuiet) return;
+void ClusterQueue::CheckForStall(size_t slot) {
+  const Duration quiet = watch_.elapsed() - activity_[slot].progress_at;
+  if (activity_[slot].in_flight == 0 || quiet < kQuietPeriod) return;
   Lock lock(state_.mutex);
-  Session& session = state_.sessions[place];
+  Session& session = state_.sessions[slot];
   if (session.member->is_disk) return;
   state_.AskForProbe(session);
-  if (session.up() && quiet < (set_->lane == Lane::kDemand ? kSlowFault : kSlowRequest)) return;
-  const auto gains = [&](const Operation& it) { return GainsByCut(it, session); };
+  if (session.up() && quiet < (set_->lane == Lane::kDemand ? kFaultTimeout : kRequestTimeout))
+    return;
+  const auto gains = [&](const Operation& it) { return GainsByAbort(it, session); };
   if (std::ranges::none_of(operations_, gains)) return;
   state_.MarkDown(session, ETIMEDOUT);
-  Cut(lock, place);
+  AbortLink(lock, slot);
 }
 
-bool ClusterQueue::GainsByCut(const Operation& operation, const Session& session) const {
+bool ClusterQueue::GainsByAbort(const Operation& operation, const Session& session) const {
   if (operation.pending.none()) return false;
   bool waits = false;
   bool has_choice = operation.stored || operation.only != kAnyCopy || session.lost;
@@ -338,10 +338,10 @@ bool ClusterQueue::GainsByCut(const Operation& operation, const Session& session
   return waits && (has_choice || is_late);
 }
 
-void ClusterQueue::Cut(Lock& lock, size_t place) {
-  Session& session = state_.sessions[place];
+void ClusterQueue::AbortLink(Lock& lock, size_t slot) {
+  Session& session = state_.sessions[slot];
   {
-    std::unique_ptr<Queue> queue = std::move(set_->links[place].queue);
+    std::unique_ptr<Queue> queue = std::move(set_->links[slot].queue);
     const Unlocked unlocked(lock);
     queue.reset();
   }
@@ -349,12 +349,12 @@ void ClusterQueue::Cut(Lock& lock, size_t place) {
     const Operation& operation = operations_[id];
     for (size_t index = 0; index < kMaxCopies; ++index) {
       if (operation.pending[index] && operation.slab->copies[index].session == &session) {
-        Settle(id, index, ECONNABORTED);
+        CompletePart(id, index, ECONNABORTED);
       }
     }
   }
   --session.links;
-  session.member->bell.Ring();
+  session.member->wakeup.Notify();
 }
 
 }  // namespace farmem::cluster

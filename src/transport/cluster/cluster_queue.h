@@ -2,14 +2,16 @@
 
 #include "base/bounded_vector.h"
 #include "transport/cluster/state.h"
+#include "transport/cluster/thresholds.h"
 #include "transport/fifo.h"
 
 namespace farmem::cluster {
 
 // Sends a read to one copy and a write to all, over one link for each session.
 //
-// Members work in the caller's buffers. So a transfer moves on from a stalled member only after
-// that member's queue has been destroyed, which is done when some transfer gains by it.
+// Members work in the caller's buffers. So a transfer can leave a stalled member only after that
+// member's queue has been destroyed. That is done only if some transfer could then go on elsewhere,
+// or has timed out.
 class ClusterQueue final : public Queue {
  public:
   // These two take the state's lock. Links are opened in the background.
@@ -45,10 +47,10 @@ class ClusterQueue final : public Queue {
 
     bool is_write() const { return rest.direction == Direction::kWrite; }
   };
-  // This thread's own knowledge of a link.
+  // What is in flight on a link. Only this queue's thread uses it, so it needs no lock.
   struct Activity {
     size_t in_flight = 0;
-    Duration heard_at{};
+    Duration progress_at{};
   };
 
   void Add(const Transfer& transfer, size_t only);
@@ -57,16 +59,16 @@ class ClusterQueue final : public Queue {
   CopySet Route(Operation& operation, int& error);
   CopySet RouteRead(Operation& operation);
   CopySet RouteWrite(Operation& operation, int& error);
-  Link& LinkTo(const Session& session) { return set_->links[state_.PlaceOf(session)]; }
+  Link& LinkTo(const Session& session) { return set_->links[state_.SlotOf(session)]; }
   bool CanSend(const Copy& copy);
   size_t Preference(const Session& session) const;
 
-  void Collect(size_t place, size_t limit);
-  void Settle(size_t id, size_t index, int error);
+  void Collect(size_t slot, size_t limit);
+  void CompletePart(size_t id, size_t index, int error);
   void Finish(size_t id, int error);
-  void CheckForStall(size_t place);
-  bool GainsByCut(const Operation& operation, const Session& session) const;
-  void Cut(Lock& lock, size_t place);
+  void CheckForStall(size_t slot);
+  bool GainsByAbort(const Operation& operation, const Session& session) const;
+  void AbortLink(Lock& lock, size_t slot);
 
   State& state_;
   const std::shared_ptr<LinkSet> set_;

@@ -11,31 +11,17 @@
 
 namespace farmem::cluster {
 
-inline constexpr size_t kMaxMembers = 64;
-inline constexpr size_t kSessionsPerMember = 4;
-inline constexpr size_t kMaxSessions = kMaxMembers * kSessionsPerMember;
-
-// A member that has been quiet this long is probed.
-inline constexpr Duration kQuiet = std::chrono::milliseconds(10);
-// One that does not answer in this time is down.
-inline constexpr Duration kProbePatience = std::chrono::milliseconds(500);
-// So is one that answers probes but no fault, or no other request.
-inline constexpr Duration kSlowFault = std::chrono::milliseconds(700);
-inline constexpr Duration kSlowRequest = std::chrono::seconds(3);
-// After this long down, its copies are made anew elsewhere.
-inline constexpr Duration kGrace = std::chrono::seconds(1);
-
 struct Member;
 
-// One opening of a member. Copies belong to a session, so a restarted server, which needs a new
-// one, is never taken for the old.
+// A member's store, from when it is opened until it is closed. Copies belong to a session. A
+// restarted server needs a new session, so it is never taken to hold the old one's copies.
 struct Session {
-  Member* member = nullptr;      // Null while this place is unused.
+  Member* member = nullptr;      // Null while this slot is unused.
   std::unique_ptr<Store> store;  // Null while it is being inherited.
 
   bool down = false;  // It may come back.
   bool lost = false;  // It will not.
-  // A write that was given up may still arrive and undo a later one, so there are no later ones.
+  // It takes no more writes, because one that was given up may still arrive and undo a later one.
   bool retired = false;
   bool draining = false;
   bool full = false;
@@ -44,20 +30,20 @@ struct Session {
 
   size_t copies = 0;
   size_t links = 0;
-  size_t prefetches = 0;        // In flight.
-  std::vector<SlabId> garbage;  // To be freed when it is up.
+  size_t prefetches = 0;              // In flight.
+  std::vector<SlabId> slabs_to_free;  // To be freed when it is up.
 
   bool probing = false;
   Clock::time_point probed_at;
   Clock::time_point probe_at;
   Clock::time_point changed_at;  // When it last went down or came up.
-  Duration penalty{};            // The least time that it stays down. Grows if it keeps failing.
+  Duration least_downtime{};     // The least time that it stays down. Grows if it keeps failing.
 
   bool up() const { return store != nullptr && !down && !lost; }
   bool writable() const { return !retired && !lost; }
 };
 
-// Work that may block, for a member's agent. The caller may stop waiting, so `work` owns its data.
+// Work that may block, for a member's thread. The caller may stop waiting, so `work` owns its data.
 struct Call {
   Session* session = nullptr;
   std::function<absl::Status(Session&)> work;
@@ -81,19 +67,19 @@ struct Member {
   bool cannot_gather = false;
   bool cannot_fold = false;
 
-  Signal bell;  // Its agent's.
+  ConditionVariable wakeup;  // Wakes the member's thread.
   std::deque<std::shared_ptr<Call>> calls;
-  Clock::time_point busy_since = Clock::time_point::max();  // While the agent waits for the store.
+  Clock::time_point busy_since = Clock::time_point::max();  // While the thread waits for the store.
 
   Clock::time_point open_at;
   bool tried = false;      // To open it.
   bool timed_out = false;  // The last try.
   bool draining = false;   // When last heard from.
-  // Why it is not in use: a queue, which cannot allocate, gives only an errno value.
-  absl::Status trouble;
+  // Why it is not in use. A queue cannot allocate, so it reports only an errno value.
+  absl::Status last_failure;
   int error = 0;
 
-  Condition announced = Condition::kInUse;
+  Condition logged = Condition::kInUse;
   Clock::time_point warn_after;
 };
 
@@ -106,7 +92,7 @@ struct Link {
 
 struct LinkSet {
   Lane lane;
-  std::vector<Link> links;  // One for each place of a session.
+  std::vector<Link> links;  // One for each slot of a session.
   bool closed = false;
 };
 

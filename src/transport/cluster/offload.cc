@@ -6,7 +6,8 @@
 namespace farmem::cluster {
 namespace {
 
-// Chooses a copy for each stripe, and keeps it from being dropped. Lives under the lock.
+// Chooses a copy for each stripe, and keeps it from being dropped. It is made and destroyed under
+// the state's lock.
 class Routes {
  public:
   Routes(State& state, bool Member::*unable) : state_(state), unable_(unable) {}

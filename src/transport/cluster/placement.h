@@ -11,7 +11,7 @@ struct Load {
   double share = 0;  // Of the store's capacity, by all its clients.
   size_t own = 0;    // This process's slabs there.
 
-  // A store that cannot tell says 0 whatever it holds.
+  // A store that cannot measure its load reports 0, so 0 is not believed once it holds slabs.
   bool known() const { return share > 0 || own == 0; }
 };
 

@@ -1,108 +1,103 @@
-// Brings every slab back to its number of complete copies, one small step at a time. Lost copies,
-// draining members and members that missed writes are all the same to it.
+// Brings every slab back to its number of complete copies, one small step at a time. It treats lost
+// copies, draining members and members that missed writes in the same way.
 #include <cerrno>
 
 #include "base/log.h"
 #include "transport/cluster/cluster_queue.h"
+#include "transport/cluster/thresholds.h"
 
 namespace farmem::cluster {
 namespace {
-
-// Also the most that a fault or a write can find in its way.
-constexpr uint32_t kPiecePages = 256;
-constexpr Duration kSoon = std::chrono::milliseconds(20);
-// Between passes, for each slab: looking must take little of the lock's time.
-constexpr Duration kRestPerSlab = std::chrono::microseconds(20);
-// A shortage that outlasts this gets a warning.
-constexpr Duration kShortageTold = std::chrono::seconds(5);
 
 class Rebuilder {
  public:
   explicit Rebuilder(State& state) : state_(state), lock_(state.mutex) {}
 
   void Run() {
-    for (Outcome outcome = Outcome::kWhole; !state_.stopping;) {
-      const Duration wait = outcome == Outcome::kWhole   ? kForever
-                            : outcome == Outcome::kStuck ? state_.idle_interval
-                                                         : Duration::zero();
-      if (!state_.needs_pass) state_.rebuilder.Wait(lock_, wait);
+    for (Outcome outcome = Outcome::kComplete; !state_.stopping;) {
+      const Duration wait = outcome == Outcome::kComplete ? kForever
+                            : outcome == Outcome::kStuck  ? state_.idle_interval
+                                                          : Duration::zero();
+      if (!state_.needs_pass) state_.rebuilder_wakeup.Wait(lock_, wait);
       outcome = Pass();
       Report(outcome);
-      if (outcome != Outcome::kLater) CloseQueue();
-      Rest(kSoon + kRestPerSlab * state_.slabs.size());
+      if (outcome != Outcome::kRetryLater) CloseQueue();
+      Pause(kRebuildPause + kRebuildPausePerSlab * state_.slabs.size());
     }
     CloseQueue();
   }
 
  private:
-  enum class Outcome : uint8_t { kWhole, kStuck, kLater, kAgain };
+  enum class Outcome : uint8_t { kComplete, kStuck, kRetryLater, kProgress };
   using Copies = BoundedVector<Copy*, kMaxCopies>;
 
   Outcome Pass() {
     state_.needs_pass = false;
     refused_.reset();
-    Outcome worst = Outcome::kWhole;
+    Outcome worst = Outcome::kComplete;
     for (size_t id = 0; id < state_.slabs.size() && !state_.stopping;) {
-      FeedStarved();
-      const Outcome outcome = Tend(SlabId(id));
-      if (outcome != Outcome::kWhole && !std::exchange(rebuilding_, true)) {
-        Say(LogLevel::kInfo, "rebuilding copies of pages");
+      UnblockWrite();
+      const Outcome outcome = RebuildSlab(SlabId(id));
+      if (outcome != Outcome::kComplete && !std::exchange(rebuilding_, true)) {
+        LogUnlocked(LogLevel::kInfo, "rebuilding copies of pages");
       }
-      if (outcome == Outcome::kAgain) continue;
+      if (outcome == Outcome::kProgress) continue;
       worst = std::max(worst, outcome);
       ++id;
       const Unlocked unlocked(lock_);
     }
-    return worst == Outcome::kWhole && state_.needs_pass ? Outcome::kLater : worst;
+    return worst == Outcome::kComplete && state_.needs_pass ? Outcome::kRetryLater : worst;
   }
 
   void Report(Outcome outcome) {
     const Clock::time_point now = Clock::now();
-    if (outcome == Outcome::kWhole) {
+    if (outcome == Outcome::kComplete) {
       stuck_since_.reset();
       warned_ = false;
-      if (std::exchange(rebuilding_, false)) Say(LogLevel::kInfo, "every page has all its copies");
+      if (std::exchange(rebuilding_, false))
+        LogUnlocked(LogLevel::kInfo, "every page has all its copies");
     } else if (outcome == Outcome::kStuck) {
       if (!stuck_since_) stuck_since_ = now;
-      if (now - *stuck_since_ < kShortageTold || std::exchange(warned_, true)) return;
-      Say(LogLevel::kWarn,
-          "some pages lack a copy, or cannot leave a draining store, until a "
-          "store comes back or has room: " +
-              state_.Troubles());
+      if (now - *stuck_since_ < kWarnOfShortageAfter || std::exchange(warned_, true)) return;
+      LogUnlocked(LogLevel::kWarn,
+                  "some pages lack a copy, or cannot leave a draining store, until a "
+                  "store comes back or has room: " +
+                      state_.DescribeFailures());
     }
   }
 
-  void Say(LogLevel level, const std::string& text) {
+  void LogUnlocked(LogLevel level, const std::string& text) {
     const Unlocked unlocked(lock_);
     Log(level, "process %d: %s", getpid(), text.c_str());
   }
 
-  void Rest(Duration time) {
+  void Pause(Duration time) {
     for (const auto end = Clock::now() + time; !state_.stopping && Clock::now() < end;) {
-      FeedStarved();
-      state_.rebuilder.Wait(lock_, end - Clock::now());
+      UnblockWrite();
+      state_.rebuilder_wakeup.Wait(lock_, end - Clock::now());
     }
   }
 
-  void FeedStarved() {
-    if (const std::optional<SlabId> id = std::exchange(state_.starved, std::nullopt)) Tend(*id);
+  void UnblockWrite() {
+    if (const std::optional<SlabId> id = std::exchange(state_.blocked_slab, std::nullopt))
+      RebuildSlab(*id);
   }
 
-  Outcome Tend(SlabId id) {
+  Outcome RebuildSlab(SlabId id) {
     while (state_.paused) state_.changed.Wait(lock_);
     Slab* const slab = state_.slabs.Find(id);
-    if (slab == nullptr) return Outcome::kWhole;
+    if (slab == nullptr) return Outcome::kComplete;
     const uint64_t faults = state_.faults;
     const Clock::time_point start = Clock::now();
-    state_.tending = true;
+    state_.in_step = true;
     const Outcome outcome = Step(id, *slab);
-    state_.tending = false;
-    if (state_.paused) state_.changed.Ring();
+    state_.in_step = false;
+    if (state_.paused) state_.changed.Notify();
     // While the program is faulting, it has the stores to itself at least half of the time.
     if (state_.faults != faults) {
-      const Clock::time_point end = Clock::now() + std::min(Clock::now() - start, kSoon);
-      while (!state_.starved && Clock::now() < end)
-        state_.rebuilder.Wait(lock_, end - Clock::now());
+      const Clock::time_point end = Clock::now() + std::min(Clock::now() - start, kRebuildPause);
+      while (!state_.blocked_slab && Clock::now() < end)
+        state_.rebuilder_wakeup.Wait(lock_, end - Clock::now());
     }
     return outcome;
   }
@@ -118,7 +113,7 @@ class Rebuilder {
       const size_t member = copy.session->member->index;
       if (copy.leaving() || taken[member]) continue;
       if (copy.up()) good.Push(&copy);
-      const bool may_return = !copy.up() && Clock::now() - copy.session->changed_at < kGrace;
+      const bool may_return = !copy.up() && Clock::now() - copy.session->changed_at < kReplaceAfter;
       taken[member] = copy.up() || may_return;
       is_unsettled |= may_return;
     }
@@ -127,19 +122,19 @@ class Rebuilder {
     // A copy that can be neither filled nor written to would only take room.
     if (is_short && (has_source || !slab.writing.empty() || slab.written.empty()) &&
         state_.AddCopies(lock_, slab, state_.replicas - taken.count(), taken, refused_) > 0) {
-      return Outcome::kAgain;
+      return Outcome::kProgress;
     }
-    // The lock may have been let go of.
+    // AddCopies may have released the lock, so the copies are checked again.
     if (!std::ranges::all_of(good, [](Copy* it) { return it->up() && !it->leaving(); })) {
-      return Outcome::kLater;
+      return Outcome::kRetryLater;
     }
 
-    bool is_whole = good.size() == state_.replicas;
+    bool is_complete = good.size() == state_.replicas;
     for (Copy& copy : slab.copies) {
       if (copy.session == nullptr || !IsSurplus(slab, copy, good, is_short)) continue;
       if (copy.users == 0) {
         state_.DropCopy(copy);
-        return Outcome::kAgain;
+        return Outcome::kProgress;
       }
       is_unsettled = true;
     }
@@ -148,26 +143,27 @@ class Rebuilder {
       const SlabPageSet wanted = copy->missing - slab.writing;
       if (wanted.empty()) continue;
       if (const std::optional<bool> filled = Fill(id, slab, *copy, wanted)) {
-        return *filled ? Outcome::kAgain : Outcome::kLater;
+        return *filled ? Outcome::kProgress : Outcome::kRetryLater;
       }
-      is_whole = false;
+      is_complete = false;
     }
-    is_whole &= good.size() + slab.unused_places() == kMaxCopies;
-    if (is_whole) return Outcome::kWhole;
+    is_complete &= good.size() + slab.unused_slots() == kMaxCopies;
+    if (is_complete) return Outcome::kComplete;
     // A write in flight can keep a copy from being dropped.
     const bool may_settle = is_unsettled || (!is_short && !slab.writing.empty());
-    return may_settle ? Outcome::kLater : Outcome::kStuck;
+    return may_settle ? Outcome::kRetryLater : Outcome::kStuck;
   }
 
   bool IsSurplus(const Slab& slab, const Copy& copy, const Copies& good, bool is_short) {
     const Session& session = *copy.session;
     if (session.lost) return true;
     const auto others = good.size() - static_cast<size_t>(std::ranges::count(good, &copy));
-    // With no room for its replacement, it goes if its server must, or to make that room.
+    // If there is no room for a replacement, the copy is still dropped when its server is draining,
+    // or when dropping it makes that room.
     const Session* const successor = state_.Accepting(*session.member);
-    const bool must_go = is_short && copy.leaving() &&
-                         (session.draining || slab.unused_places() == 0 ||
-                          (successor != nullptr && successor->full));
+    const bool must_go =
+        is_short && copy.leaving() &&
+        (session.draining || slab.unused_slots() == 0 || (successor != nullptr && successor->full));
     const size_t needed = must_go ? 1 : state_.replicas;
     if (others < needed) return false;
     const auto covers = [&](const Copy* it) {
@@ -186,13 +182,14 @@ class Rebuilder {
         const SlabPageSet pages = wanted - source.missing;
         const size_t first = pages.Next(0);
         if (first == kSlabPages) continue;
-        const PageRun piece = {first, std::min(first + kPiecePages, kSlabPages)};
+        const PageRun piece = {first, std::min(first + kRebuildStepPages, kSlabPages)};
         slab.copying = {first, pages.FirstNotIn(piece)};
-        const int error = Carry(id, slab.copying, static_cast<size_t>(&source - slab.copies.data()),
-                                static_cast<size_t>(&target - slab.copies.data()));
+        const int error =
+            CopyPages(id, slab.copying, static_cast<size_t>(&source - slab.copies.data()),
+                      static_cast<size_t>(&target - slab.copies.data()));
         if (error == 0) target.missing.RemoveRun(slab.copying);
         if (error == ENOSPC) {
-          target.sealed = true;
+          target.read_only = true;
           refused_.set(target.session->member->index);
         }
         slab.copying = {};
@@ -202,9 +199,9 @@ class Rebuilder {
     return std::nullopt;
   }
 
-  int Carry(SlabId id, PageRun run, size_t source, size_t target) {
+  int CopyPages(SlabId id, PageRun run, size_t source, size_t target) {
     const Unlocked unlocked(lock_);
-    if (buffer_ == nullptr) buffer_ = MapAligned(kPiecePages * kPageSize);
+    if (buffer_ == nullptr) buffer_ = MapAligned(kRebuildStepPages * kPageSize);
     if (buffer_ == nullptr) return ENOMEM;
     if (queue_ == nullptr) queue_ = std::make_unique<ClusterQueue>(state_, Lane::kWriteBack);
     const auto move = [&](Direction direction, size_t copy) {

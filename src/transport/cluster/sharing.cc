@@ -5,15 +5,13 @@
 #include <cerrno>
 
 #include "base/log.h"
+#include "transport/cluster/thresholds.h"
 #include "transport/cluster/ticket.h"
 #include "transport/wire/protocol.h"
 #include "transport/wire/socket.h"
 
 namespace farmem::cluster {
 namespace {
-
-// A child's threads must not reach the resolver before its memory is paged again.
-constexpr Duration kChildsFirstOpening = std::chrono::seconds(2);
 
 // Whether the sessions in `some` have every page that those in `all` have.
 bool HaveEveryPage(State& state, const SessionSet& some, const SessionSet& all) {
@@ -23,8 +21,8 @@ bool HaveEveryPage(State& state, const SessionSet& some, const SessionSet& all) 
     SlabPageSet beyond_all = slab.written;
     for (const Copy& copy : slab.copies) {
       if (copy.session == nullptr) continue;
-      if (some[state.PlaceOf(*copy.session)]) beyond_some &= copy.missing;
-      if (all[state.PlaceOf(*copy.session)]) beyond_all &= copy.missing;
+      if (some[state.SlotOf(*copy.session)]) beyond_some &= copy.missing;
+      if (all[state.SlotOf(*copy.session)]) beyond_all &= copy.missing;
     }
     if (beyond_some != beyond_all) return false;
   }
@@ -35,7 +33,7 @@ template <typename Predicate>
 SessionSet SessionsThat(const State& state, Predicate predicate) {
   SessionSet set;
   for (const Session& session : state.sessions) {
-    set[state.PlaceOf(session)] = session.member != nullptr && predicate(session);
+    set[state.SlotOf(session)] = session.member != nullptr && predicate(session);
   }
   return set;
 }
@@ -49,7 +47,7 @@ absl::StatusOr<Fd> Bundle(std::span<const int> descriptors) {
   }
   for (std::byte byte{}; !descriptors.empty();) {
     const auto batch = descriptors.first(std::min(descriptors.size(), wire::kMaxDescriptors));
-    if (const int error = wire::Send(sender.get(), {&byte, 1}, kSlowRequest, batch)) {
+    if (const int error = wire::Send(sender.get(), {&byte, 1}, kRequestTimeout, batch)) {
       return ErrnoStatus(error, "raise ulimit -n: cannot pass on the stores' descriptors");
     }
     descriptors = descriptors.subspan(batch.size());
@@ -59,7 +57,8 @@ absl::StatusOr<Fd> Bundle(std::span<const int> descriptors) {
 
 std::vector<Fd> Unbundle(const Fd& bundle) {
   std::vector<Fd> descriptors;
-  for (std::byte byte{}; wire::Receive(bundle.get(), {&byte, 1}, kQuiet, &descriptors) == 0;) {
+  for (std::byte byte{};
+       wire::Receive(bundle.get(), {&byte, 1}, kQuietPeriod, &descriptors) == 0;) {
   }
   return descriptors;
 }
@@ -68,7 +67,7 @@ std::vector<Fd> Unbundle(const Fd& bundle) {
 absl::Status CollectShares(State& state, Lock& lock, std::vector<Inheritance>& shares) {
   std::vector<std::shared_ptr<Call>> calls;
   for (Session& session : state.sessions) {
-    Inheritance& kept = shares[state.PlaceOf(session)];
+    Inheritance& kept = shares[state.SlotOf(session)];
     if (!session.up() || kept.descriptor.valid()) continue;
     const auto answer = std::make_shared<Inheritance>();
     const auto work = [answer](Session& it) {
@@ -99,16 +98,16 @@ void AppendSlabs(State& state, const SessionSet& shared, std::string& ticket) {
     share.written = slab->written;
     share.copies.clear();
     for (Copy& copy : slab->copies) {
-      if (!copy.exists() || !shared[state.PlaceOf(*copy.session)]) continue;
+      if (!copy.exists() || !shared[state.SlotOf(*copy.session)]) continue;
       copy.shared = true;
       share.copies.push_back(
-          {static_cast<uint8_t>(state.PlaceOf(*copy.session)), copy.id, copy.missing});
+          {static_cast<uint8_t>(state.SlotOf(*copy.session)), copy.id, copy.missing});
     }
     AppendSlab(share, ticket);
   }
 }
 
-void TakeUp(State& state, Session& session, Inheritance inheritance) {
+void InheritSession(State& state, Session& session, Inheritance inheritance) {
   struct Parts {
     Inheritance inheritance;
     std::unique_ptr<Store> store;
@@ -135,24 +134,24 @@ absl::StatusOr<Inheritance> ShareSlabs(State& state) {
   Lock lock(state.mutex);
   const RebuilderPause pause(state, lock);
   SessionSet shared;
-  for (Stopwatch watch;; state.changed.Wait(lock, 4 * kQuiet)) {
+  for (Stopwatch watch;; state.changed.Wait(lock, kRecheckInterval)) {
     const absl::Status refusal = CollectShares(state, lock, shares);
     const SessionSet all = SessionsThat(state, [](const Session& it) { return !it.lost; });
     shared = all & SessionsThat(state, [&](const Session& it) {
-               return shares[state.PlaceOf(it)].descriptor.valid();
+               return shares[state.SlotOf(it)].descriptor.valid();
              });
     if (HaveEveryPage(state, shared, all)) break;
     FARMEM_RETURN_IF_ERROR(refusal);
-    if (watch.Look() > state.timeout) return absl::UnavailableError(state.Troubles());
+    if (watch.Update() > state.timeout) return absl::UnavailableError(state.DescribeFailures());
   }
 
   std::vector<SessionShare> sessions;
   std::vector<int> descriptors;
-  for (size_t place = 0; place < shares.size(); ++place) {
-    if (!shared[place]) continue;
-    sessions.push_back({static_cast<uint8_t>(place), state.sessions[place].retired,
-                        std::move(shares[place].ticket)});
-    descriptors.push_back(shares[place].descriptor.get());
+  for (size_t slot = 0; slot < shares.size(); ++slot) {
+    if (!shared[slot]) continue;
+    sessions.push_back(
+        {static_cast<uint8_t>(slot), state.sessions[slot].retired, std::move(shares[slot].ticket)});
+    descriptors.push_back(shares[slot].descriptor.get());
   }
   std::string ticket = EncodeSessions(sessions);
   AppendSlabs(state, shared, ticket);
@@ -163,38 +162,37 @@ absl::StatusOr<Inheritance> ShareSlabs(State& state) {
 }
 
 size_t ThawSlabs(State& state, std::span<SlabId> slabs) {
-  struct Question {
+  struct ThawQuery {
     std::vector<SlabId> ids;  // Afterwards those that are held alone, sorted.
     std::shared_ptr<Call> call;
     bool answered = false;
   };
-  std::vector<Question> questions(state.sessions.size());
+  std::vector<ThawQuery> queries(state.sessions.size());
   Lock lock(state.mutex);
   const RebuilderPause pause(state, lock);
   for (const SlabId id : slabs) {
     const Slab* const slab = state.slabs.Find(id);
     if (slab == nullptr) continue;
     for (const Copy& copy : slab->copies) {
-      if (copy.up() && copy.shared) questions[state.PlaceOf(*copy.session)].ids.push_back(copy.id);
+      if (copy.up() && copy.shared) queries[state.SlotOf(*copy.session)].ids.push_back(copy.id);
     }
   }
-  for (size_t place = 0; place < questions.size(); ++place) {
-    Question& question = questions[place];
-    if (question.ids.empty()) continue;
-    const auto ids = std::make_shared<std::vector<SlabId>>(std::move(question.ids));
+  for (size_t slot = 0; slot < queries.size(); ++slot) {
+    ThawQuery& query = queries[slot];
+    if (query.ids.empty()) continue;
+    const auto ids = std::make_shared<std::vector<SlabId>>(std::move(query.ids));
     const auto work = [ids](Session& it) {
       const absl::StatusOr<size_t> alone = it.store->Thaw(*ids);
       ids->resize(alone.value_or(0));
       std::ranges::sort(*ids);
       return alone.status();
     };
-    const auto finish = [ids, &question](const Call& call) {
-      if (!call.abandoned) question.ids = std::move(*ids);
+    const auto finish = [ids, &query](const Call& call) {
+      if (!call.abandoned) query.ids = std::move(*ids);
     };
-    question.call =
-        state.Submit({.session = &state.sessions[place], .work = work, .finish = finish});
+    query.call = state.Submit({.session = &state.sessions[slot], .work = work, .finish = finish});
   }
-  for (Question& it : questions)
+  for (ThawQuery& it : queries)
     it.answered = it.call != nullptr && state.Await(lock, *it.call).ok();
 
   size_t thawed = 0;
@@ -205,17 +203,17 @@ size_t ThawSlabs(State& state, std::span<SlabId> slabs) {
     bool has_shared = false;
     for (Copy& copy : slab->copies) {
       if (!copy.exists()) continue;
-      const Question& question = questions[state.PlaceOf(*copy.session)];
-      if (copy.shared && question.answered) {
-        copy.shared = !std::ranges::binary_search(question.ids, copy.id);
-        copy.sealed &= copy.shared;
+      const ThawQuery& query = queries[state.SlotOf(*copy.session)];
+      if (copy.shared && query.answered) {
+        copy.shared = !std::ranges::binary_search(query.ids, copy.id);
+        copy.read_only &= copy.shared;
         has_shared |= copy.shared;
       }
       has_own |= !copy.shared;
     }
     if (has_shared || !has_own) continue;
     // A relative may still read the copies that could not be asked about.
-    for (Copy& copy : slab->copies) copy.sealed |= copy.shared;
+    for (Copy& copy : slab->copies) copy.read_only |= copy.shared;
     std::swap(id, slabs[thawed++]);
   }
   return thawed;
@@ -233,11 +231,11 @@ absl::Status ReadShare(State& state, Inheritance inheritance) {
   if (descriptors.size() != sessions.size()) return damaged();
 
   for (size_t i = 0; i < sessions.size(); ++i) {
-    if (sessions[i].place >= state.sessions.size()) return damaged();
-    Session& session = state.sessions[sessions[i].place];
-    session.member = &state.members[sessions[i].place / kSessionsPerMember];
+    if (sessions[i].slot >= state.sessions.size()) return damaged();
+    Session& session = state.sessions[sessions[i].slot];
+    session.member = &state.members[sessions[i].slot / kSessionsPerMember];
     session.retired = sessions[i].retired;
-    TakeUp(state, session, {std::move(descriptors[i]), std::move(sessions[i].ticket)});
+    InheritSession(state, session, {std::move(descriptors[i]), std::move(sessions[i].ticket)});
   }
   for (SlabShare share; !ticket.empty();) {
     if (!DecodeSlab(ticket, share) || static_cast<size_t>(share.id) < state.slabs.size()) {
@@ -248,30 +246,29 @@ absl::Status ReadShare(State& state, Inheritance inheritance) {
     slab.held = true;
     slab.written = share.written;
     for (size_t i = 0; i < share.copies.size(); ++i) {
-      const auto& [place, id, missing] = share.copies[i];
-      if (place >= state.sessions.size() || state.sessions[place].member == nullptr)
-        return damaged();
-      slab.copies[i] = {&state.sessions[place], id, 0, true, true, missing};
-      ++state.sessions[place].copies;
+      const auto& [slot, id, missing] = share.copies[i];
+      if (slot >= state.sessions.size() || state.sessions[slot].member == nullptr) return damaged();
+      slab.copies[i] = {&state.sessions[slot], id, 0, true, true, missing};
+      ++state.sessions[slot].copies;
     }
     state.most_copies = std::max<size_t>(state.most_copies, share.copies.size());
   }
-  for (Member& member : state.members) member.open_at = Clock::now() + kChildsFirstOpening;
+  for (Member& member : state.members) member.open_at = Clock::now() + kChildOpenDelay;
   return absl::OkStatus();
 }
 
 absl::Status AwaitInheritedSessions(State& state) {
   Lock lock(state.mutex);
   const SessionSet all = SessionsThat(state, [](const Session&) { return true; });
-  for (Stopwatch watch;; state.changed.Wait(lock, 4 * kQuiet)) {
+  for (Stopwatch watch;; state.changed.Wait(lock, kRecheckInterval)) {
     const SessionSet ready =
         SessionsThat(state, [](const Session& it) { return it.store != nullptr; });
     const bool is_over = SessionsThat(state, [](const Session& it) {
                            return it.store == nullptr && !it.lost;
                          }).none();
-    if (watch.Look() < kProbePatience && !is_over) continue;
+    if (watch.Update() < kProbeTimeout && !is_over) continue;
     if (HaveEveryPage(state, ready, all)) return absl::OkStatus();
-    if (is_over) return absl::UnavailableError(state.Troubles());
+    if (is_over) return absl::UnavailableError(state.DescribeFailures());
   }
 }
 

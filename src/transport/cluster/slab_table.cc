@@ -14,10 +14,10 @@ Slab* SlabTable::Find(SlabId id) {
   return static_cast<size_t>(id) < size_ && (*this)[id].held ? &(*this)[id] : nullptr;
 }
 
-absl::StatusOr<SlabId> SlabTable::Vacancy() {
-  while (Find(SlabId(lowest_vacant_)) != nullptr) ++lowest_vacant_;
-  FARMEM_RETURN_IF_ERROR(GrowTo(lowest_vacant_ + 1));
-  return SlabId(lowest_vacant_);
+absl::StatusOr<SlabId> SlabTable::FirstFreeId() {
+  while (Find(SlabId(lowest_free_)) != nullptr) ++lowest_free_;
+  FARMEM_RETURN_IF_ERROR(GrowTo(lowest_free_ + 1));
+  return SlabId(lowest_free_);
 }
 
 absl::Status SlabTable::GrowTo(size_t size) {
@@ -35,7 +35,7 @@ absl::Status SlabTable::GrowTo(size_t size) {
 
 void SlabTable::Release(SlabId id) {
   (*this)[id] = Slab();
-  lowest_vacant_ = std::min(lowest_vacant_, static_cast<size_t>(id));
+  lowest_free_ = std::min(lowest_free_, static_cast<size_t>(id));
 }
 
 }  // namespace farmem::cluster

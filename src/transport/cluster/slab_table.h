@@ -23,20 +23,20 @@ inline constexpr size_t kMaxCopies = 2 * kMaxReplicas;
 
 // A member's slab that stands for one of the cluster's.
 struct Copy {
-  Session* session = nullptr;  // Null while this place is unused.
+  Session* session = nullptr;  // Null while this slot is unused.
   SlabId id{};
-  uint32_t users = 0;   // Transfers and calls in flight.
-  bool shared = false;  // A relative may hold it too.
-  bool sealed = false;  // It must not be written to.
+  uint32_t users = 0;      // Transfers and calls in flight.
+  bool shared = false;     // A relative may hold it too.
+  bool read_only = false;  // It must not be written to.
   // The written pages whose latest bytes it may lack. These are never read from it.
   SlabPageSet missing;
 
   bool exists() const { return session != nullptr && !session->lost; }
   bool up() const { return session != nullptr && session->up(); }
-  bool writable() const { return session != nullptr && session->writable() && !sealed; }
+  bool writable() const { return session != nullptr && session->writable() && !read_only; }
   // Whether it is to be replaced, even if its member is up.
   bool leaving() const {
-    return !session->writable() || session->draining || (sealed && !missing.empty());
+    return !session->writable() || session->draining || (read_only && !missing.empty());
   }
 };
 
@@ -47,7 +47,7 @@ struct Slab {
   PageRun copying{};    // By the rebuilder, now. Writes wait for it.
   std::array<Copy, kMaxCopies> copies;
 
-  size_t unused_places() const {
+  size_t unused_slots() const {
     return static_cast<size_t>(std::ranges::count(copies, nullptr, &Copy::session));
   }
 };
@@ -62,7 +62,7 @@ class SlabTable {
   Slab* Find(SlabId id);
 
   // The lowest id that is not held. Its slab is blank.
-  absl::StatusOr<SlabId> Vacancy();
+  absl::StatusOr<SlabId> FirstFreeId();
   absl::Status GrowTo(size_t size);
   void Release(SlabId id);
 
@@ -71,7 +71,7 @@ class SlabTable {
 
   std::vector<Mapping> leaves_;
   size_t size_ = 0;
-  size_t lowest_vacant_ = 0;  // Or lower.
+  size_t lowest_free_ = 0;  // No lower id is free.
 };
 
 }  // namespace farmem::cluster

@@ -16,19 +16,19 @@ class SpareThreads {
   // The main function of each. It returns after Stop.
   void Serve() {
     Lock lock(mutex_);
-    for (++idle_, changed_.Ring(); !stopping_;) {
-      if (loans_.empty()) {
+    for (++idle_, changed_.Notify(); !stopping_;) {
+      if (tasks_.empty()) {
         changed_.Wait(lock);
         continue;
       }
-      const std::shared_ptr<Loan> loan = std::move(loans_.front());
-      loans_.pop_front();
+      const std::shared_ptr<Task> task = std::move(tasks_.front());
+      tasks_.pop_front();
       lock.unlock();
-      loan->main();
+      task->main();
       lock.lock();
-      loan->over = true;
+      task->over = true;
       ++idle_;
-      changed_.Ring();
+      changed_.Notify();
     }
   }
 
@@ -37,33 +37,33 @@ class SpareThreads {
   }
 
   // As StoreConfig::StartThread.
-  absl::StatusOr<StoreConfig::Join> Lend(std::function<void()> main) {
+  absl::StatusOr<StoreConfig::Join> Start(std::function<void()> main) {
     const Lock lock(mutex_);
     if (idle_ == 0) return absl::UnavailableError("its earlier openings still use every thread");
     --idle_;
-    const auto loan = loans_.emplace_back(std::make_shared<Loan>(Loan{std::move(main)}));
-    changed_.Ring();
-    return StoreConfig::Join([this, loan] {
-      for (Lock joining(mutex_); !loan->over;) changed_.Wait(joining);
+    const auto task = tasks_.emplace_back(std::make_shared<Task>(Task{std::move(main)}));
+    changed_.Notify();
+    return StoreConfig::Join([this, task] {
+      for (Lock joining(mutex_); !task->over;) changed_.Wait(joining);
     });
   }
 
-  // Every loan has been joined.
+  // Call only after every task has been joined.
   void Stop() {
     const Lock lock(mutex_);
     stopping_ = true;
-    changed_.Ring();
+    changed_.Notify();
   }
 
  private:
-  struct Loan {
+  struct Task {
     std::function<void()> main;
     bool over = false;
   };
 
   Mutex mutex_;
-  Signal changed_;
-  std::deque<std::shared_ptr<Loan>> loans_;
+  ConditionVariable changed_;
+  std::deque<std::shared_ptr<Task>> tasks_;
   size_t idle_ = 0;
   bool stopping_ = false;
 };

@@ -5,14 +5,11 @@
 #include "base/bounded_vector.h"
 #include "base/parse.h"
 #include "transport/cluster/placement.h"
+#include "transport/cluster/thresholds.h"
 #include "transport/url.h"
 
 namespace farmem::cluster {
 namespace {
-
-constexpr Duration kLeastPenalty = std::chrono::milliseconds(50);
-constexpr Duration kMostPenalty = 2 * kGrace;  // So a member that keeps failing is replaced.
-constexpr Duration kForgivenAfter = std::chrono::seconds(2);
 
 int DistanceOf(std::string_view url) {
   int distance = 0;
@@ -27,7 +24,7 @@ void Attach(State& state, Slab& slab, Session& session, SlabId id) {
   *std::ranges::find(slab.copies, nullptr, &Copy::session) = {
       .session = &session, .id = id, .missing = slab.written};
   ++session.copies;
-  state.most_copies = std::max<size_t>(state.most_copies, kMaxCopies - slab.unused_places());
+  state.most_copies = std::max<size_t>(state.most_copies, kMaxCopies - slab.unused_slots());
 }
 
 std::shared_ptr<Call> AskForSlab(State& state, Slab& slab, Session& session) {
@@ -44,9 +41,9 @@ std::shared_ptr<Call> AskForSlab(State& state, Slab& slab, Session& session) {
   const auto finish = [answer, &state, &slab](const Call& call) {
     Session& it = *call.session;
     it.full = false;
-    if (it.up()) it.member->trouble = absl::OkStatus();
+    if (it.up()) it.member->last_failure = absl::OkStatus();
     it.nearly_full = answer->nearly_full;
-    if (call.abandoned) return it.garbage.push_back(answer->id);
+    if (call.abandoned) return it.slabs_to_free.push_back(answer->id);
     Attach(state, slab, it, answer->id);
     it.probed_at = {};  // The next choice needs the new load.
     state.AskForProbe(it);
@@ -73,8 +70,8 @@ State::State(const StoreConfig& config, BackEnds how)
       name(HideSecrets(config.url)),
       timeout(config.timeout),
       members(SplitUrls(config.url).size()),
-      replicas(config.replicas == 0 ? 2 : config.replicas),
-      idle_interval(std::chrono::milliseconds(500) * std::min<size_t>(members.size(), 8)),
+      replicas(config.replicas == 0 ? kDefaultReplicas : config.replicas),
+      idle_interval(std::min<Duration>(kIdleProbePerMember * members.size(), kLongestIdleProbe)),
       sessions(members.size() * kSessionsPerMember),
       random(static_cast<uint64_t>(Clock::now().time_since_epoch().count() + getpid())),
       most_copies(replicas) {
@@ -104,38 +101,38 @@ Session* State::Accepting(const Member& member) {
   return session != nullptr && session->up() && !session->draining ? session : nullptr;
 }
 
-std::string State::Troubles() const {
-  constexpr size_t kMostTold = 3;
+std::string State::DescribeFailures() const {
   std::string text;
   size_t count = 0;
   for (const Member& member : members) {
-    if (member.trouble.ok() && member.error == 0 && !member.draining) continue;
-    if (++count > kMostTold) continue;
+    if (member.last_failure.ok() && member.error == 0 && !member.draining) continue;
+    if (++count > kMostFailuresListed) continue;
     text += count > 1 ? ". " : "";
     text += member.draining     ? "store " + member.name + " is draining"
             : member.error != 0 ? "store " + member.name + ": " + ErrnoText(member.error)
-                                : std::string(member.trouble.message());
+                                : std::string(member.last_failure.message());
   }
-  if (count > kMostTold) text += ". " + std::to_string(count - kMostTold) + " more failed";
+  if (count > kMostFailuresListed)
+    text += ". " + std::to_string(count - kMostFailuresListed) + " more failed";
   return count == 0 ? "none of " + name + " answers; check that they are running" : text;
 }
 
 void State::AskForProbe(Session& session) {
   const Clock::time_point now = Clock::now();
-  if (!session.up() || session.probing || now - session.probed_at < kQuiet) return;
+  if (!session.up() || session.probing || now - session.probed_at < kQuietPeriod) return;
   session.probe_at = {};
-  watchers.Ring(1);
+  prober_wakeup.Notify(1);
 }
 
 void State::MarkDown(Session& session, int error) {
   if (session.down) return;
   const Clock::time_point now = Clock::now();
-  const bool again = now - session.changed_at < kForgivenAfter;
-  session.penalty =
-      std::clamp(again ? 2 * session.penalty : Duration(), kLeastPenalty, kMostPenalty);
+  const bool again = now - session.changed_at < kDowntimeResetAfter;
+  session.least_downtime =
+      std::clamp(again ? 2 * session.least_downtime : Duration(), kLeastDowntime, kMostDowntime);
   session.down = true;
   session.changed_at = now;
-  session.probe_at = now + session.penalty;
+  session.probe_at = now + session.least_downtime;
   session.member->error = error;
   NoteChange(session);
 }
@@ -145,14 +142,14 @@ void State::Retire(Session& session) {
 }
 
 void State::NoteChange(const Session& session) {
-  session.member->bell.Ring();
-  changed.Ring();
-  watchers.Ring();
+  session.member->wakeup.Notify();
+  changed.Notify();
+  prober_wakeup.Notify();
   WakeRebuilder();
 }
 
 void State::WakeRebuilder() {
-  if (!std::exchange(needs_pass, true)) rebuilder.Ring();
+  if (!std::exchange(needs_pass, true)) rebuilder_wakeup.Notify();
 }
 
 void State::NoteFailure(Session& session, const absl::Status& status) {
@@ -162,31 +159,31 @@ void State::NoteFailure(Session& session, const absl::Status& status) {
   } else {
     MarkDown(session, 0);
   }
-  session.member->trouble = status;
+  session.member->last_failure = status;
   session.member->error = 0;
 }
 
 std::shared_ptr<Call> State::Submit(Call call) {
   Member& member = *call.session->member;
-  member.bell.Ring();
+  member.wakeup.Notify();
   return member.calls.emplace_back(std::make_shared<Call>(std::move(call)));
 }
 
-absl::Status State::Await(Lock& lock, Call& call, Duration patience) {
+absl::Status State::Await(Lock& lock, Call& call, Duration max_wait) {
   Session& session = *call.session;
-  for (Stopwatch watch; !call.done; changed.Wait(lock, kQuiet)) {
-    if (watch.Look() > patience) MarkDown(session, ETIMEDOUT);
+  for (Stopwatch watch; !call.done; changed.Wait(lock, kQuietPeriod)) {
+    if (watch.Update() > max_wait) MarkDown(session, ETIMEDOUT);
     if (!session.up()) {
       call.abandoned = true;
       return absl::UnavailableError("store " + session.member->name + " does not answer");
     }
-    if (watch.elapsed() >= kQuiet) AskForProbe(session);
+    if (watch.elapsed() >= kQuietPeriod) AskForProbe(session);
   }
   return call.status;
 }
 
 size_t State::AddCopies(Lock& lock, Slab& slab, size_t count, MemberSet avoid, MemberSet& refused) {
-  count = std::min(count, slab.unused_places());
+  count = std::min(count, slab.unused_slots());
   size_t added = 0;
   while (added < count) {
     std::vector<std::pair<Member*, std::shared_ptr<Call>>> calls;
@@ -206,7 +203,7 @@ size_t State::AddCopies(Lock& lock, Slab& slab, size_t count, MemberSet avoid, M
       refused.set(member->index);
       if (Session* const session = Accepting(*member)) {
         session->full = true;
-        member->trouble = status;
+        member->last_failure = status;
         AskForProbe(*session);  // It may have begun to drain.
       }
     }
@@ -223,8 +220,8 @@ std::shared_ptr<Call> State::DropCopy(Copy& copy, bool at_once) {
     return Submit(
         {.session = &session, .work = [id = copy.id](Session& it) { return it.store->Free(id); }});
   }
-  if (!session.lost) session.garbage.push_back(copy.id);
-  session.member->bell.Ring();
+  if (!session.lost) session.slabs_to_free.push_back(copy.id);
+  session.member->wakeup.Notify();
   return nullptr;
 }
 

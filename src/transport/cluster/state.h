@@ -1,8 +1,8 @@
 // What a cluster's threads and queues share. One lock guards it, and is never held while a member
 // is called or a message is written.
 //
-// Each member has an agent, a thread that makes the calls that may block, so that whoever waits can
-// give up. Watchers probe the members, and the rebuilder keeps every slab's copies complete.
+// Each member has a thread that makes the calls that may block, so that a caller can stop waiting.
+// Probers check that the members answer, and the rebuilder keeps every slab's copies complete.
 #pragma once
 
 #include <bitset>
@@ -12,6 +12,7 @@
 #include "transport/cluster/cluster.h"
 #include "transport/cluster/member.h"
 #include "transport/cluster/slab_table.h"
+#include "transport/cluster/thresholds.h"
 
 namespace farmem::cluster {
 
@@ -21,7 +22,7 @@ using SessionSet = std::bitset<kMaxSessions>;
 struct State {
   State(const StoreConfig& config, BackEnds how);
 
-  size_t PlaceOf(const Session& session) const {
+  size_t SlotOf(const Session& session) const {
     return static_cast<size_t>(&session - sessions.data());
   }
   std::span<Session> SessionsOf(const Member& member) {
@@ -32,7 +33,7 @@ struct State {
   // The same, if it is up and takes new slabs.
   Session* Accepting(const Member& member);
   // Why each member is not in use, for a message.
-  std::string Troubles() const;
+  std::string DescribeFailures() const;
 
   // These never allocate.
   void AskForProbe(Session& session);
@@ -42,12 +43,12 @@ struct State {
   void NoteChange(const Session& session);
   void WakeRebuilder();
 
-  // Draws the consequences of a failed call.
+  // Marks the session as lost or down after a failed call.
   void NoteFailure(Session& session, const absl::Status& status);
 
   std::shared_ptr<Call> Submit(Call call);
-  // Gives up when the session is down, or after `patience`.
-  absl::Status Await(Lock& lock, Call& call, Duration patience = kSlowRequest);
+  // Gives up when the session is down, or after `max_wait`.
+  absl::Status Await(Lock& lock, Call& call, Duration max_wait = kRequestTimeout);
 
   // Tries to add `count` copies on members not in `avoid`, and returns how many it added. Members
   // that gave none are added to `refused`, and those in it are not asked.
@@ -60,8 +61,7 @@ struct State {
   const Duration timeout;
   std::vector<Member> members;
   const size_t replicas;
-  // Between probes of a member that gives no cause for one. It grows with the members, to save CPU,
-  // but stays well within a lease, which a probe renews.
+  // Between probes of a member that gives no cause for one. See kIdleProbePerMember.
   const Duration idle_interval;
 
   Mutex mutex;
@@ -73,13 +73,14 @@ struct State {
   std::atomic<size_t> most_copies;  // That any slab has had.
   uint64_t faults = 0;              // Reads on demand queues so far.
 
-  Signal changed;  // A call is done, a link is open, a session changed or the rebuilder stepped.
-  Signal watchers;
-  Signal rebuilder;
-  bool needs_pass = false;        // Some slab may need the rebuilder.
-  std::optional<SlabId> starved;  // One that needs it first: a write has nowhere to go.
-  bool tending = false;           // The rebuilder is within a step.
-  bool paused = false;            // It may not start another.
+  // A call is done, a link is open, a session changed or the rebuilder stepped.
+  ConditionVariable changed;
+  ConditionVariable prober_wakeup;
+  ConditionVariable rebuilder_wakeup;
+  bool needs_pass = false;             // Some slab may need the rebuilder.
+  std::optional<SlabId> blocked_slab;  // One that needs it first: a write has nowhere to go.
+  bool in_step = false;                // The rebuilder is within a step.
+  bool paused = false;                 // It may not start another.
 };
 
 // While one of these lives, no copy comes, goes or is filled in the background.
@@ -87,13 +88,13 @@ class RebuilderPause {
  public:
   RebuilderPause(State& state, Lock& lock) : state_(state) {
     state_.paused = true;
-    while (state_.tending) state_.changed.Wait(lock);
+    while (state_.in_step) state_.changed.Wait(lock);
   }
   RebuilderPause(const RebuilderPause&) = delete;
   RebuilderPause& operator=(const RebuilderPause&) = delete;
   ~RebuilderPause() {
     state_.paused = false;
-    state_.changed.Ring();
+    state_.changed.Notify();
   }
 
  private:
@@ -101,8 +102,8 @@ class RebuilderPause {
 };
 
 // The threads' main functions, which return once the state is stopping.
-void RunAgent(State& state, Member& member);
-void RunWatcher(State& state, bool keeps_time);
+void RunMemberThread(State& state, Member& member);
+void RunProber(State& state, bool is_periodic);
 void RunRebuilder(State& state);
 
 }  // namespace farmem::cluster

@@ -2,6 +2,8 @@
 
 #include <cstring>
 
+#include "transport/cluster/thresholds.h"
+
 namespace farmem::cluster {
 namespace {
 
@@ -50,7 +52,7 @@ std::string EncodeSessions(std::span<const SessionShare> sessions) {
   std::string ticket;
   Put(sessions.size(), ticket);
   for (const SessionShare& session : sessions) {
-    Put(session.place, ticket);
+    Put(session.slot, ticket);
     Put(session.retired, ticket);
     Put(session.ticket.size(), ticket);
     ticket += session.ticket;
@@ -63,7 +65,7 @@ void AppendSlab(const SlabShare& slab, std::string& ticket) {
   PutBits(slab.written, ticket);
   Put(static_cast<uint8_t>(slab.copies.size()), ticket);
   for (const SlabShare::Copy& copy : slab.copies) {
-    Put(copy.place, ticket);
+    Put(copy.slot, ticket);
     Put(copy.id, ticket);
     PutBits(copy.missing, ticket);
   }
@@ -77,7 +79,7 @@ bool DecodeSessions(std::string_view& ticket, std::vector<SessionShare>& session
   for (SessionShare& session : sessions) {
     uint8_t retired = 0;
     size_t bytes = 0;
-    if (!Take(ticket, session.place) || std::exchange(previous, session.place) >= session.place ||
+    if (!Take(ticket, session.slot) || std::exchange(previous, session.slot) >= session.slot ||
         !Take(ticket, retired) || !Take(ticket, bytes) || bytes > ticket.size()) {
       return false;
     }
@@ -96,7 +98,7 @@ bool DecodeSlab(std::string_view& ticket, SlabShare& slab) {
   }
   slab.copies.resize(count);
   return std::ranges::all_of(slab.copies, [&](SlabShare::Copy& copy) {
-    return Take(ticket, copy.place) && Take(ticket, copy.id) && TakeBits(ticket, copy.missing);
+    return Take(ticket, copy.slot) && Take(ticket, copy.id) && TakeBits(ticket, copy.missing);
   });
 }
 

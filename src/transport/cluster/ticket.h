@@ -9,14 +9,14 @@
 namespace farmem::cluster {
 
 struct SessionShare {
-  uint8_t place;  // Of the session.
+  uint8_t slot;  // Of the session.
   bool retired;
   std::string ticket;
 };
 
 struct SlabShare {
   struct Copy {
-    uint8_t place;  // Of its session.
+    uint8_t slot;  // Of its session.
     SlabId id;
     SlabPageSet missing;
   };

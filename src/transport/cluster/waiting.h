@@ -5,12 +5,13 @@
 #include <utility>
 
 #include "base/futex.h"
+#include "transport/cluster/thresholds.h"
 
 namespace farmem::cluster {
 
 using Lock = std::unique_lock<Mutex>;
 
-// Lets go of a lock for a scope.
+// Releases a lock for a scope.
 class Unlocked {
  public:
   explicit Unlocked(Lock& lock) : lock_(lock) { lock_.unlock(); }
@@ -22,45 +23,43 @@ class Unlocked {
   Lock& lock_;
 };
 
-// A condition variable for Mutex, which both sides hold.
-class Signal {
+// A condition variable for Mutex. The caller of either method holds the mutex.
+class ConditionVariable {
  public:
   // May return early.
   void Wait(Lock& lock, Duration timeout = kForever) {
     if (timeout <= Duration::zero()) return;
-    const uint32_t seen = rings_;
+    const uint32_t seen = sequence_;
     ++sleepers_;
     lock.unlock();
-    FutexWait(rings_, seen, timeout);
+    FutexWait(sequence_, seen, timeout);
     lock.lock();
     --sleepers_;
   }
 
-  void Ring(int sleepers = INT_MAX) {
+  void Notify(int sleepers = INT_MAX) {
     if (sleepers_ == 0) return;
-    ++rings_;
-    raw::Syscall(SYS_futex, &rings_, FUTEX_WAKE_PRIVATE, sleepers);
+    ++sequence_;
+    raw::Syscall(SYS_futex, &sequence_, FUTEX_WAKE_PRIVATE, sleepers);
   }
 
  private:
-  std::atomic<uint32_t> rings_ = 0;
+  std::atomic<uint32_t> sequence_ = 0;
   size_t sleepers_ = 0;
 };
 
-// Time as this thread has watched it pass. A long gap between two looks counts little, so that a
-// process that was itself stopped does not blame its stores.
+// Elapsed time, for one thread. A long gap between two updates is capped, so that a process that
+// was itself stopped does not time out its stores.
 class Stopwatch {
  public:
-  Duration Look() {
+  Duration Update() {
     const Clock::time_point now = Clock::now();
-    return elapsed_ += std::min<Duration>(now - std::exchange(last_look_, now), kLongestGap);
+    return elapsed_ += std::min<Duration>(now - std::exchange(last_update_, now), kLongestGap);
   }
   Duration elapsed() const { return elapsed_; }
 
  private:
-  static constexpr std::chrono::milliseconds kLongestGap{50};
-
-  Clock::time_point last_look_ = Clock::now();
+  Clock::time_point last_update_ = Clock::now();
   Duration elapsed_{};
 };
 

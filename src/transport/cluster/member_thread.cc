@@ -1,28 +1,26 @@
-// A member's thread: it opens and closes its sessions and their queues, and makes its calls.
+// Each member has one thread, which makes every call to it that may block. It also opens and closes
+// the member's sessions and their queues.
 #include "transport/cluster/state.h"
+#include "transport/cluster/thresholds.h"
 
 namespace farmem::cluster {
 namespace {
 
-// A member that is silent this long at the start is left for later.
-constexpr Duration kKnockPatience = std::chrono::seconds(1);
-constexpr Duration kFirstReopening = std::chrono::milliseconds(50);
-
-class Agent {
+class MemberThread {
  public:
-  Agent(State& state, Member& member) : state_(state), member_(member), lock_(state.mutex) {}
+  MemberThread(State& state, Member& member) : state_(state), member_(member), lock_(state.mutex) {}
 
   void Run() {
     while (!state_.stopping) {
-      if (MakeCall() || TendSessions() || OpenSession()) continue;
-      const Duration wait = std::max<Duration>(member_.open_at - Clock::now(), kQuiet);
-      member_.bell.Wait(lock_, Vacancy() != nullptr ? wait : kForever);
+      if (MakeCall() || MaintainSessions() || OpenSession()) continue;
+      const Duration wait = std::max<Duration>(member_.open_at - Clock::now(), kQuietPeriod);
+      member_.wakeup.Wait(lock_, SlotForNewSession() != nullptr ? wait : kForever);
     }
   }
 
  private:
   template <typename Work>
-  auto Block(Work work) {
+  auto RunUnlocked(Work work) {
     member_.busy_since = Clock::now();
     lock_.unlock();
     auto result = work();
@@ -38,38 +36,39 @@ class Agent {
     member_.calls.pop_front();
     Session& session = *call->session;
     call->status = session.lost ? absl::DataLossError("store " + member_.name + " lost its pages")
-                                : Block([&] { return call->work(session); });
+                                : RunUnlocked([&] { return call->work(session); });
     call->done = true;
     if (call->status.ok()) {
       if (call->finish) call->finish(*call);
     } else if (session.store == nullptr) {
       state_.NoteFailure(session, absl::DataLossError(call->status.message()));
     } else if (!session.lost) {
-      Judge(session, call->status);
+      HandleResult(session, call->status);
     }
-    state_.changed.Ring();
+    state_.changed.Notify();
     return true;
   }
 
-  // Other failures are refusals, which say nothing against the store.
-  void Judge(Session& session, const absl::Status& status) {
+  // Only silence and lost data count against the session. Any other failure is a refusal by a store
+  // that works.
+  void HandleResult(Session& session, const absl::Status& status) {
     const bool unanswered = absl::IsUnavailable(status) || absl::IsDeadlineExceeded(status);
-    if (unanswered) state_.Retire(session);  // The two sides may be out of step.
+    if (unanswered) state_.Retire(session);  // The call may yet take effect.
     if (unanswered || absl::IsDataLoss(status)) state_.NoteFailure(session, status);
   }
 
-  bool TendSessions() {
+  bool MaintainSessions() {
     return std::ranges::any_of(state_.SessionsOf(member_), [&](Session& session) {
       return session.member != nullptr &&
-             (FreeGarbage(session) || Close(session) || OpenLink(session));
+             (FreeOneSlab(session) || Close(session) || OpenLink(session));
     });
   }
 
-  bool FreeGarbage(Session& session) {
-    if (!session.up() || session.garbage.empty()) return false;
-    const SlabId id = session.garbage.back();
-    session.garbage.pop_back();
-    Judge(session, Block([&] { return session.store->Free(id); }));
+  bool FreeOneSlab(Session& session) {
+    if (!session.up() || session.slabs_to_free.empty()) return false;
+    const SlabId id = session.slabs_to_free.back();
+    session.slabs_to_free.pop_back();
+    HandleResult(session, RunUnlocked([&] { return session.store->Free(id); }));
     return true;
   }
 
@@ -78,7 +77,7 @@ class Agent {
     if (useful || session.copies > 0 || session.probing) return false;
     session.lost = true;
     for (const std::shared_ptr<LinkSet>& set : state_.link_sets) {
-      Link& link = set->links[state_.PlaceOf(session)];
+      Link& link = set->links[state_.SlotOf(session)];
       if (link.queue == nullptr || link.users > 0) continue;
       Destroy(std::move(link.queue));
       --session.links;
@@ -96,42 +95,43 @@ class Agent {
   }
 
   bool OpenLink(Session& session) {
-    const size_t place = state_.PlaceOf(session);
+    const size_t slot = state_.SlotOf(session);
     const auto wanting = std::ranges::find_if(state_.link_sets, [&](const auto& it) {
-      return it->links[place].users == 0 && it->links[place].queue == nullptr;
+      return it->links[slot].users == 0 && it->links[slot].queue == nullptr;
     });
     if (!session.up() || wanting == state_.link_sets.end()) return false;
     const std::shared_ptr<LinkSet> set = *wanting;
-    auto queue = Block([&] { return session.store->OpenQueue(set->lane); });
+    auto queue = RunUnlocked([&] { return session.store->OpenQueue(set->lane); });
     if (!queue.ok()) {
       state_.NoteFailure(session, queue.status());
     } else if (set->closed) {
       Destroy(*std::move(queue));
     } else {
-      set->links[place].queue = *std::move(queue);
+      set->links[slot].queue = *std::move(queue);
       ++session.links;
     }
-    state_.changed.Ring();
+    state_.changed.Notify();
     return true;
   }
 
-  // The place for a new session, if one is wanted.
-  Session* Vacancy() {
+  // An unused slot, if the member needs a new session. Otherwise null.
+  Session* SlotForNewSession() {
     const std::span<Session> sessions = state_.SessionsOf(member_);
     const auto unused = std::ranges::find(sessions, nullptr, &Session::member);
     return state_.Current(member_) == nullptr && unused != sessions.end() ? &*unused : nullptr;
   }
 
-  // An opening cannot be cut short, so a silent member is found out with a shorter one first.
+  // Opening a store cannot be cancelled, so a trial with a short timeout first shows whether the
+  // member answers.
   absl::StatusOr<std::unique_ptr<Store>> Open(Health& health) const {
-    if (!member_.is_disk && state_.timeout > kKnockPatience) {
-      StoreConfig impatient = member_.config;
-      impatient.timeout = kKnockPatience;
-      FARMEM_RETURN_IF_ERROR(state_.back_ends.open(impatient).status());
+    if (!member_.is_disk && state_.timeout > kTrialOpenTimeout) {
+      StoreConfig trial = member_.config;
+      trial.timeout = kTrialOpenTimeout;
+      FARMEM_RETURN_IF_ERROR(state_.back_ends.open(trial).status());
     }
     absl::StatusOr<std::unique_ptr<Store>> store = state_.back_ends.open(member_.config);
     if (!store.ok()) return store;
-    const absl::StatusOr<Health> answer = (*store)->Probe(kKnockPatience);
+    const absl::StatusOr<Health> answer = (*store)->Probe(kTrialOpenTimeout);
     if (!answer.ok()) return answer.status();
     health = *answer;
     if (health.draining) return absl::UnavailableError("store " + member_.name + " is draining");
@@ -139,19 +139,20 @@ class Agent {
   }
 
   bool OpenSession() {
-    Session* const session = Vacancy();
+    Session* const session = SlotForNewSession();
     const Clock::time_point start = Clock::now();
     if (session == nullptr || start < member_.open_at) return false;
     Health health;
-    absl::StatusOr<std::unique_ptr<Store>> store = Block([&] { return Open(health); });
+    absl::StatusOr<std::unique_ptr<Store>> store = RunUnlocked([&] { return Open(health); });
     const Clock::time_point now = Clock::now();
     member_.tried = true;
-    member_.timed_out = !store.ok() && now - start >= kKnockPatience;
-    member_.trouble = store.status();
+    member_.timed_out = !store.ok() && now - start >= kTrialOpenTimeout;
+    member_.last_failure = store.status();
     member_.error = 0;
     member_.draining = health.draining;
-    // A member that opens and then fails at once is not tried any faster.
-    if (start - member_.open_at > state_.idle_interval) delay_ = kFirstReopening;
+    // The delay starts over only after a session has lasted, so that a member that fails right
+    // after each opening is still backed off.
+    if (start - member_.open_at > state_.idle_interval) delay_ = kFirstReopenDelay;
     member_.open_at = now + delay_;
     delay_ = std::min(2 * delay_, state_.idle_interval);
     if (store.ok()) {
@@ -161,19 +162,19 @@ class Agent {
       session->probe_at = now + state_.idle_interval;
       state_.WakeRebuilder();
     }
-    state_.changed.Ring();
-    state_.watchers.Ring();
+    state_.changed.Notify();
+    state_.prober_wakeup.Notify();
     return true;
   }
 
   State& state_;
   Member& member_;
   Lock lock_;
-  Duration delay_ = kFirstReopening;
+  Duration delay_ = kFirstReopenDelay;
 };
 
 }  // namespace
 
-void RunAgent(State& state, Member& member) { Agent(state, member).Run(); }
+void RunMemberThread(State& state, Member& member) { MemberThread(state, member).Run(); }
 
 }  // namespace farmem::cluster
