@@ -44,10 +44,10 @@ void Fuzz(std::string_view bytes) {
   ParseReport(bytes);
 
   Service service({}, {});
-  FARMEM_CHECK(service.Learn("127.0.0.1", 1, 0) == 0);
-  const Remedy remedy = RemedyFor(whole.error);
-  FARMEM_CHECK((remedy.kind == Remedy::kFail) == (remedy.error != 0));
-  service.Learn(remedy.host, remedy.port, 0);
+  FARMEM_CHECK(service.AddNode("127.0.0.1", 1, 0) == 0);
+  const ErrorAction action = ActionFor(whole.error);
+  FARMEM_CHECK((action.kind == ErrorAction::kFail) == (action.error != 0));
+  service.AddNode(action.host, action.port, 0);
   // hiredis sees only what the reader has accepted.
   if (whole.done) LearnOwners(ParseLast(bytes.substr(0, whole.used)).get(), 0, service);
   FARMEM_CHECK(service.OwnerOf(0) < service.nodes());

@@ -84,17 +84,17 @@ TEST_CASE("replies are read however they are cut up", "[redis]") {
 }
 
 TEST_CASE("each error has its remedy", "[redis]") {
-  using redis::Remedy;
-  using redis::RemedyFor;
-  CHECK(RemedyFor("-TRYAGAIN Multiple keys request during rehashing").kind == Remedy::kLater);
-  CHECK(RemedyFor("-BUSY Redis is busy running a script.").kind == Remedy::kLater);
-  CHECK(RemedyFor("-READONLY You can't write").kind == Remedy::kReconnect);
-  CHECK(RemedyFor("-EXECABORT Transaction discarded because of: OOM no").error == ENOSPC);
-  CHECK(RemedyFor("-MISCONF cannot save").error == EREMOTEIO);
-  CHECK(RemedyFor("-MOVED 1 nowhere").error == EPROTO);
-  CHECK(RemedyFor("-MOVED 1 :7").host.empty());
-  const Remedy ask = RemedyFor("-ASK 3999 ::1:7001");
-  CHECK((ask.kind == Remedy::kAsk && ask.host == "::1" && ask.port == 7001));
+  using redis::ActionFor;
+  using redis::ErrorAction;
+  CHECK(ActionFor("-TRYAGAIN Multiple keys request during rehashing").kind == ErrorAction::kLater);
+  CHECK(ActionFor("-BUSY Redis is busy running a script.").kind == ErrorAction::kLater);
+  CHECK(ActionFor("-READONLY You can't write").kind == ErrorAction::kReconnect);
+  CHECK(ActionFor("-EXECABORT Transaction discarded because of: OOM no").error == ENOSPC);
+  CHECK(ActionFor("-MISCONF cannot save").error == EREMOTEIO);
+  CHECK(ActionFor("-MOVED 1 nowhere").error == EPROTO);
+  CHECK(ActionFor("-MOVED 1 :7").host.empty());
+  const ErrorAction ask = ActionFor("-ASK 3999 ::1:7001");
+  CHECK((ask.kind == ErrorAction::kAsk && ask.host == "::1" && ask.port == 7001));
 }
 
 TEST_CASE("a lost key is an error, even after a write has made it anew", "[redis]") {

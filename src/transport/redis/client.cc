@@ -2,6 +2,8 @@
 
 #include <cerrno>
 
+#include "transport/redis/thresholds.h"
+
 namespace farmem::redis {
 namespace {
 
@@ -26,8 +28,8 @@ absl::StatusOr<Client> Client::Open(Service& service) {
   return Client(service, *std::move(pipeline));
 }
 
-absl::Status Client::Run(std::span<Call> calls, Duration patience) {
-  pipeline_->set_timeout(patience);
+absl::Status Client::Run(std::span<Call> calls, Duration max_wait) {
+  pipeline_->set_timeout(max_wait);
   for (Call& call : calls) {
     call.pieces = {call.text};
     call.bytes = &call.replies;
@@ -46,12 +48,13 @@ absl::Status Client::Run(std::span<Call> calls, Duration patience) {
 }
 
 absl::Status Client::Failure(int error) const {
-  std::string cause(pipeline_->complaint());
+  std::string cause(pipeline_->last_error());
   std::ranges::replace_if(
       cause, [](char c) { return c < ' ' || c > '~'; }, '?');
   const std::string store =
       "store " + service_->name +
-      (service_->is_cluster ? " (node " + service_->NameOf(pipeline_->complainer()) + ")" : "");
+      (service_->is_cluster ? " (node " + service_->NameOf(pipeline_->last_error_node()) + ")"
+                            : "");
   if (error == ENOSPC) {
     return absl::ResourceExhaustedError(store + " is full; raise its maxmemory, or --local");
   }
@@ -78,33 +81,33 @@ absl::StatusOr<Report> Client::ReportOf(const Call& call) const {
 }
 
 std::vector<absl::StatusOr<Report>> Client::AskNodes(std::span<const NodeId> nodes,
-                                                     Duration patience) {
+                                                     Duration max_wait) {
   std::vector<Call> calls;
   for (const NodeId node : nodes) calls.emplace_back(Format({"INFO"}), 0, node);
-  Run(calls, patience).IgnoreError();
+  Run(calls, max_wait).IgnoreError();
   std::vector<absl::StatusOr<Report>> reports(calls.size());
   for (size_t i = 0; i < calls.size(); ++i) reports[i] = ReportOf(calls[i]);
   return reports;
 }
 
-absl::StatusOr<Report> Client::AskNode(NodeId node, Duration patience) {
-  return AskNodes({&node, 1}, patience).front();
+absl::StatusOr<Report> Client::AskNode(NodeId node, Duration max_wait) {
+  return AskNodes({&node, 1}, max_wait).front();
 }
 
-absl::StatusOr<Report> Client::AskOwner(uint16_t slot, Duration patience) {
+absl::StatusOr<Report> Client::AskOwner(uint16_t slot, Duration max_wait) {
   Call call(Format({"INFO", "memory"}), slot);
-  Run({&call, 1}, patience).IgnoreError();
+  Run({&call, 1}, max_wait).IgnoreError();
   return ReportOf(call);
 }
 
-absl::Status Client::FetchOwners(NodeId node, Duration patience) {
+absl::Status Client::FetchOwners(NodeId node, Duration max_wait) {
   Call call(Format({"CLUSTER", "SLOTS"}), 0, node);
-  FARMEM_RETURN_IF_ERROR(Run({&call, 1}, patience));
+  FARMEM_RETURN_IF_ERROR(Run({&call, 1}, max_wait));
   LearnOwners(ParseLast(call.replies).get(), node, *service_);
   return absl::OkStatus();
 }
 
-absl::Status Client::Rehearse(Duration patience) {
+absl::Status Client::CheckCommands(Duration max_wait) {
   const absl::StatusOr<SlabName> name = SlabName::Make();
   if (!name.ok()) return name.status();
   const std::string key(name->Key(0).view());
@@ -118,16 +121,15 @@ absl::Status Client::Rehearse(Duration patience) {
                       Call(Format({"DEL", key}), name->slot)};
   calls[0].commands = kSetCommands;
   for (Call& call : calls) {
-    absl::Status status = Run({&call, 1}, patience);
+    absl::Status status = Run({&call, 1}, max_wait);
     if (!status.ok() && !absl::IsResourceExhausted(status)) return status;
   }
   return absl::OkStatus();
 }
 
 template <typename MakeCommand>
-absl::Status Client::ForEachKey(std::span<const SlabName> names, Duration patience,
+absl::Status Client::ForEachKey(std::span<const SlabName> names, Duration max_wait,
                                 MakeCommand make) {
-  constexpr size_t kSlabsAtOnce = 32;
   for (size_t first = 0; first < names.size(); first += kSlabsAtOnce) {
     std::vector<Call> calls;
     for (const SlabName& name :
@@ -136,37 +138,37 @@ absl::Status Client::ForEachKey(std::span<const SlabName> names, Duration patien
         calls.emplace_back(make(name.Key(key).view(), key), name.slot);
       }
     }
-    FARMEM_RETURN_IF_ERROR(Run(calls, patience));
+    FARMEM_RETURN_IF_ERROR(Run(calls, max_wait));
   }
   return absl::OkStatus();
 }
 
-absl::Status Client::Create(const SlabName& name, Duration patience) {
-  return ForEachKey({&name, 1}, patience, [&](std::string_view key, size_t index) {
+absl::Status Client::Create(const SlabName& name, Duration max_wait) {
+  return ForEachKey({&name, 1}, max_wait, [&](std::string_view key, size_t index) {
     return CreateCommand(key, KeyBytes(index), service_->lease);
   });
 }
 
-absl::Status Client::Delete(std::span<const SlabName> names, Duration patience) {
-  return ForEachKey(names, patience, [](std::string_view key, size_t) {
+absl::Status Client::Delete(std::span<const SlabName> names, Duration max_wait) {
+  return ForEachKey(names, max_wait, [](std::string_view key, size_t) {
     return Format({"DEL", key});
   });
 }
 
-absl::Status Client::Renew(std::span<const SlabName> names, Duration lease, Duration patience) {
+absl::Status Client::Renew(std::span<const SlabName> names, Duration lease, Duration max_wait) {
   const std::string time = std::to_string(Milliseconds(lease));
-  return ForEachKey(names, patience, [&](std::string_view key, size_t) {
+  return ForEachKey(names, max_wait, [&](std::string_view key, size_t) {
     return Format({"PEXPIRE", key, time});
   });
 }
 
 absl::StatusOr<std::vector<SlabName>> Client::Lost(std::span<const SlabName> names,
-                                                   Duration patience) {
+                                                   Duration max_wait) {
   std::vector<Call> calls;
   for (const SlabName& name : names) {
     calls.emplace_back(Format({"STRLEN", name.Key(0).view()}), name.slot);
   }
-  FARMEM_RETURN_IF_ERROR(Run(calls, patience));
+  FARMEM_RETURN_IF_ERROR(Run(calls, max_wait));
   std::vector<SlabName> lost;
   for (size_t i = 0; i < calls.size(); ++i) {
     if (calls[i].integer != KeyBytes(0)) lost.push_back(names[i]);

@@ -10,27 +10,27 @@
 
 namespace farmem::redis {
 
-// For one thread at a time. A call fails when some part of it makes no progress for `patience`.
+// For one thread at a time. A call fails when some part of it makes no progress for `max_wait`.
 class Client {
  public:
   static absl::StatusOr<Client> Open(Service& service);
 
-  absl::StatusOr<Report> AskNode(NodeId node, Duration patience);
-  absl::StatusOr<Report> AskOwner(uint16_t slot, Duration patience);
+  absl::StatusOr<Report> AskNode(NodeId node, Duration max_wait);
+  absl::StatusOr<Report> AskOwner(uint16_t slot, Duration max_wait);
   // A report for each node, or why there is none.
-  std::vector<absl::StatusOr<Report>> AskNodes(std::span<const NodeId> nodes, Duration patience);
+  std::vector<absl::StatusOr<Report>> AskNodes(std::span<const NodeId> nodes, Duration max_wait);
 
   // Sets the service's owners to what `node` knows.
-  absl::Status FetchOwners(NodeId node, Duration patience);
+  absl::Status FetchOwners(NodeId node, Duration max_wait);
 
   // Tries every kind of command that the store needs, on a key of its own.
-  absl::Status Rehearse(Duration patience);
+  absl::Status CheckCommands(Duration max_wait);
 
-  absl::Status Create(const SlabName& name, Duration patience);
-  absl::Status Delete(std::span<const SlabName> names, Duration patience);
-  absl::Status Renew(std::span<const SlabName> names, Duration lease, Duration patience);
-  // Those whose first key is not whole.
-  absl::StatusOr<std::vector<SlabName>> Lost(std::span<const SlabName> names, Duration patience);
+  absl::Status Create(const SlabName& name, Duration max_wait);
+  absl::Status Delete(std::span<const SlabName> names, Duration max_wait);
+  absl::Status Renew(std::span<const SlabName> names, Duration lease, Duration max_wait);
+  // Returns the slabs whose first key is missing or too short.
+  absl::StatusOr<std::vector<SlabName>> Lost(std::span<const SlabName> names, Duration max_wait);
 
  private:
   struct Call : Request {
@@ -45,11 +45,11 @@ class Client {
       : service_(&service), pipeline_(std::move(pipeline)) {}
 
   // Returns the first failure.
-  absl::Status Run(std::span<Call> calls, Duration patience);
+  absl::Status Run(std::span<Call> calls, Duration max_wait);
   absl::Status Failure(int error) const;
   absl::StatusOr<Report> ReportOf(const Call& call) const;
   template <typename MakeCommand>
-  absl::Status ForEachKey(std::span<const SlabName> names, Duration patience, MakeCommand make);
+  absl::Status ForEachKey(std::span<const SlabName> names, Duration max_wait, MakeCommand make);
 
   Service* service_;
   std::unique_ptr<Pipeline> pipeline_;

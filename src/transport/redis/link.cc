@@ -5,6 +5,8 @@
 
 #include <cerrno>
 
+#include "transport/redis/thresholds.h"
+
 namespace farmem::redis {
 namespace {
 
@@ -12,7 +14,8 @@ constexpr std::string_view kAsking = "*1\r\n$6\r\nASKING\r\n";
 constexpr std::string_view kWhoAmI = "*2\r\n$6\r\nCLIENT\r\n$4\r\nINFO\r\n";
 
 std::array<std::string_view, 4> PiecesOf(const Request& request) {
-  return {request.asked ? kAsking : "", request.pieces[0], request.pieces[1], request.pieces[2]};
+  return {request.ask_target ? kAsking : "", request.pieces[0], request.pieces[1],
+          request.pieces[2]};
 }
 
 size_t SizeOf(const Request& request) {
@@ -33,7 +36,7 @@ int UnlessWouldBlock(int error) { return error == EAGAIN || error == EINTR ? 0 :
 }  // namespace
 
 void Link::Add(Request& request, Duration now) {
-  if (!busy()) heard_at_ = now;
+  if (!busy()) progress_at_ = now;
   requests_.Push(request);
   if (greeted_ && sending_ == nullptr) sending_ = &request;
 }
@@ -74,8 +77,8 @@ int Link::Connect() {
   if (connect(socket_.get(), address.get(), address.size) != 0 && errno != EINPROGRESS)
     return errno;
   identity_ = {};
-  greeting_ = {.pieces = {service_.login, fence_.view(), kWhoAmI},
-               .commands = 1U + !service_.login.empty() + !fence_.view().empty(),
+  greeting_ = {.pieces = {service_.login, kill_previous_.view(), kWhoAmI},
+               .commands = 1U + !service_.login.empty() + !kill_previous_.view().empty(),
                .string = std::as_writable_bytes(std::span(identity_))};
   sending_ = &greeting_;
   return 0;
@@ -87,15 +90,16 @@ int Link::EndGreeting() {
   const bool harmless = error.empty() || error.starts_with("-NOPERM") ||
                         error.starts_with("-ERR AUTH") || error.starts_with("-ERR unknown") ||
                         error.starts_with("-ERR Unknown");
-  if (!harmless) return RemedyFor(error).kind == Remedy::kFail ? EACCES : EBUSY;
+  if (!harmless) return ActionFor(error).kind == ErrorAction::kFail ? EACCES : EBUSY;
 
   // An id alone could be another client's after a restart.
   std::string_view identity(identity_.data(), identity_.size());
   const std::string_view id = TakeField(identity, "id=");
   const std::string_view address = TakeField(identity, "addr=");
-  fence_.Clear();
+  kill_previous_.Clear();
   if (!id.empty() && !address.empty()) {
-    fence_.Command(6).Word("CLIENT").Word("KILL").Word("ID").Word(id).Word("ADDR").Word(address);
+    kill_previous_.Command(6).Word("CLIENT").Word("KILL").Word("ID").Word(id).Word("ADDR").Word(
+        address);
   }
   greeted_ = true;
   sending_ = requests_.front();
@@ -122,7 +126,7 @@ int Link::Send(Duration now) {
     }
     const ssize_t sent = sendmsg(socket_.get(), &message, MSG_DONTWAIT | MSG_NOSIGNAL);
     if (sent < 0) return UnlessWouldBlock(errno);
-    heard_at_ = now;
+    progress_at_ = now;
     for (sent_ += static_cast<size_t>(sent); sending_ && sent_ >= SizeOf(*sending_);) {
       sent_ -= SizeOf(*std::exchange(sending_, sending_->next));
     }
@@ -141,7 +145,7 @@ int Link::Receive(Duration now, std::span<char> scratch, Answered answered) {
     message.msg_iovlen = pieces.size();
     const ssize_t result = recvmsg(socket_.get(), &message, MSG_DONTWAIT);
     if (result <= 0) return result == 0 ? ECONNRESET : UnlessWouldBlock(errno);
-    heard_at_ = now;
+    progress_at_ = now;
     const auto received = static_cast<size_t>(result);
     const size_t in_place = std::min(received, room.size());
     reader_.Skip(in_place);
@@ -153,12 +157,11 @@ int Link::Receive(Duration now, std::span<char> scratch, Answered answered) {
 }
 
 int Link::Consume(std::string_view bytes, Answered answered) {
-  constexpr size_t kLongestReply = 16 * kMiB;
   while (!bytes.empty()) {
     Request* const request = awaited();
     if (request == nullptr) return EPROTO;
     if (!std::exchange(reading_, true)) {
-      reader_.Expect(request->commands + request->asked.has_value(), request->string);
+      reader_.Expect(request->commands + request->ask_target.has_value(), request->string);
       if (request->bytes != nullptr) request->bytes->clear();
     }
     const size_t used = reader_.Consume(bytes);

@@ -24,7 +24,7 @@ class Link {
   bool greeted() const { return greeted_; }
   Request* oldest() const { return requests_.front(); }
   // When it last moved a byte, or became busy.
-  Duration heard_at() const { return heard_at_; }
+  Duration progress_at() const { return progress_at_; }
   // After Pump has given EACCES: what the server said to the greeting.
   std::string_view refusal() const { return reader_.reply().error.view(); }
 
@@ -49,7 +49,7 @@ class Link {
   const NodeId node_;
   Fd socket_;
   uint32_t watched_ = 0;
-  Duration heard_at_{};
+  Duration progress_at_{};
 
   RequestList requests_;
   Request* sending_ = nullptr;  // The first that is not wholly sent, and how much of it is.
@@ -61,7 +61,7 @@ class Link {
   Request greeting_;
   bool greeted_ = false;
   std::array<char, 128> identity_{};  // The start of the server's description of this connection.
-  Text<192> fence_;                   // The command that ends the connection that was last greeted.
+  Text<192> kill_previous_;           // The command that ends the connection that was last greeted.
 };
 
 }  // namespace farmem::redis

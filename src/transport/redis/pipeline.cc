@@ -5,20 +5,14 @@
 #include <cerrno>
 
 #include "transport/queue_support.h"
+#include "transport/redis/thresholds.h"
 
 namespace farmem::redis {
 namespace {
 
-using std::chrono::milliseconds;
-
-// Enough for a stale connection, then MOVED, then ASK. Further tries wait.
-constexpr uint32_t kPromptTries = 3;
-constexpr Duration kRetryDelay = milliseconds(20);
-
 // How long a connection may be silent before its requests look for another way.
 Duration SilenceAllowed(Duration timeout) {
-  return std::min(timeout,
-                  std::clamp<Duration>(timeout / 4, milliseconds(500), milliseconds(2000)));
+  return std::min(timeout, std::clamp(timeout / 4, kLeastSilence, kMostSilence));
 }
 
 }  // namespace
@@ -60,20 +54,18 @@ Link& Pipeline::LinkTo(NodeId node) const {
 }
 
 void Pipeline::Submit(Request& request) {
-  request.asked.reset();
+  request.ask_target.reset();
   request.tries = 0;
-  request.troubled_since.reset();
+  request.failing_since.reset();
   fresh_.Push(request);
   ++unfinished_;
 }
 
-Duration Pipeline::nap() const {
-  return std::clamp<Duration>(timeout_ / 8, milliseconds(1), milliseconds(250));
-}
+Duration Pipeline::max_sleep() const { return std::clamp(timeout_ / 8, kLeastSleep, kMostSleep); }
 
 void Pipeline::Tick() {
   const Clock::time_point real = Clock::now();
-  now_ += std::min(real - std::exchange(last_tick_, real), 2 * nap());
+  now_ += std::min(real - std::exchange(last_tick_, real), 2 * max_sleep());
 }
 
 void Pipeline::Advance() {
@@ -96,17 +88,17 @@ void Pipeline::Wait(std::span<const int> descriptors, Duration timeout) {
   }
   for (NodeId node = 0; node < link_count_; ++node) LinkTo(node).Watch(epoll_.get());
   SleepUntil({Readable(epoll_.get())}, descriptors,
-             std::min({timeout, nap(), postponed_.empty() ? kForever : kRetryDelay}));
+             std::min({timeout, max_sleep(), postponed_.empty() ? kForever : kRetryDelay}));
 }
 
 NodeId Pipeline::RouteOf(const Request& request) const {
-  return request.asked.value_or(request.node.value_or(service_.OwnerOf(request.slot)));
+  return request.ask_target.value_or(request.node.value_or(service_.OwnerOf(request.slot)));
 }
 
 void Pipeline::Dispatch(Request& request) {
   const NodeId node = RouteOf(request);
   if (!MakeLinksUpTo(node)) {
-    Complain(node, ErrnoText(ENOMEM));
+    NoteError(node, ErrnoText(ENOMEM));
     return Finish(request, ENOMEM);
   }
   LinkTo(node).Add(request, now_);
@@ -117,71 +109,72 @@ void Pipeline::Serve(NodeId node) {
   int error = link.Pump(now_, scratch_, [&](Request& request, const Reply& reply) {
     return Answer(node, request, reply);
   });
-  if (const Duration silence = now_ - link.heard_at();
-      error == 0 && link.busy() && silence > nap()) {
-    service_.DoubtOwners();
+  if (const Duration silence = now_ - link.progress_at();
+      error == 0 && link.busy() && silence > max_sleep()) {
+    service_.RequestSlotRefresh();
     const Request& oldest = *link.oldest();
-    const bool overdue = now_ - oldest.troubled_since.value_or(now_) > timeout_;
+    const bool overdue = now_ - oldest.failing_since.value_or(now_) > timeout_;
     if (overdue || RouteOf(oldest) != node || silence > SilenceAllowed(timeout_)) error = ETIMEDOUT;
   }
   if (error == 0) return;
 
   const bool refused = error == EACCES || error == EBUSY;
   if (error != EROFS) {
-    Complain(node,
-             refused && !link.refusal().empty() ? link.refusal().substr(1) : ErrnoText(error));
+    NoteError(node,
+              refused && !link.refusal().empty() ? link.refusal().substr(1) : ErrnoText(error));
   }
   const bool unreachable = !link.greeted() && error != ETIMEDOUT;
-  const Duration heard_at = link.heard_at();
+  const Duration progress_at = link.progress_at();
   RequestList requests = link.Drop();
   while (Request* const request = requests.Pop()) {
     if (error == EACCES || (unreachable && request->node)) {
       Finish(*request, error);
     } else {
-      request->asked.reset();
-      Retry(*request, heard_at, !unreachable);
+      request->ask_target.reset();
+      Retry(*request, progress_at, !unreachable);
     }
   }
-  service_.DoubtOwners();
+  service_.RequestSlotRefresh();
 }
 
 int Pipeline::Answer(NodeId node, Request& request, const Reply& reply) {
   request.integer = reply.integer;
   request.string_bytes = reply.string_bytes;
-  request.asked.reset();
+  request.ask_target.reset();
   const std::string_view error = reply.error.view();
   if (error.empty()) {
     Finish(request, 0);
     return 0;
   }
-  const Remedy remedy = RemedyFor(error);
-  Complain(node, error.substr(1));
-  if (remedy.kind == Remedy::kFail) {
-    Finish(request, remedy.error);
+  const ErrorAction action = ActionFor(error);
+  NoteError(node, error.substr(1));
+  if (action.kind == ErrorAction::kFail) {
+    Finish(request, action.error);
     return 0;
   }
 
-  // A node that goes by a host name is found through the keeper, which is told its address too.
+  // A node that goes by a host name is found through the lease renewer, which is told its address
+  // too.
   std::optional<NodeId> target;
-  if (remedy.kind == Remedy::kMoved || remedy.kind == Remedy::kAsk) {
-    target = service_.Learn(remedy.host, remedy.port, node);
+  if (action.kind == ErrorAction::kMoved || action.kind == ErrorAction::kAsk) {
+    target = service_.AddNode(action.host, action.port, node);
   }
-  if (target && remedy.kind == Remedy::kAsk) {
-    request.asked = target;
+  if (target && action.kind == ErrorAction::kAsk) {
+    request.ask_target = target;
   } else {
     if (target) service_.SetOwner(request.slot, *target);
-    service_.DoubtOwners();
+    service_.RequestSlotRefresh();
   }
   Retry(request, now_, target.has_value());
-  return remedy.kind == Remedy::kReconnect ? EROFS : 0;
+  return action.kind == ErrorAction::kReconnect ? EROFS : 0;
 }
 
-void Pipeline::Retry(Request& request, Duration troubled_since, bool at_once) {
-  troubled_since = request.troubled_since.value_or(troubled_since);
-  request.troubled_since = troubled_since;
-  if (now_ - troubled_since > timeout_) return Finish(request, ETIMEDOUT);
+void Pipeline::Retry(Request& request, Duration failing_since, bool at_once) {
+  failing_since = request.failing_since.value_or(failing_since);
+  request.failing_since = failing_since;
+  if (now_ - failing_since > timeout_) return Finish(request, ETIMEDOUT);
   if (at_once && request.tries++ < kPromptTries) return fresh_.Push(request);
-  if (postponed_.empty()) postponed_until_ = now_ + std::min(kRetryDelay, nap());
+  if (postponed_.empty()) postponed_until_ = now_ + std::min(kRetryDelay, max_sleep());
   postponed_.Push(request);
 }
 
@@ -191,10 +184,10 @@ void Pipeline::Finish(Request& request, int error) {
   finished_.Push(request);
 }
 
-void Pipeline::Complain(NodeId node, std::string_view text) {
-  complaint_.Clear();
-  complaint_.AddSome(text);
-  complainer_ = node;
+void Pipeline::NoteError(NodeId node, std::string_view text) {
+  last_error_.Clear();
+  last_error_.AddSome(text);
+  last_error_node_ = node;
 }
 
 }  // namespace farmem::redis

@@ -6,6 +6,7 @@
 #include <optional>
 
 #include "transport/redis/link.h"
+#include "transport/redis/thresholds.h"
 
 namespace farmem::redis {
 
@@ -25,21 +26,21 @@ class Pipeline {
   void Wait(std::span<const int> descriptors, Duration timeout);
 
   // Why a request last failed or was put off, and where.
-  std::string_view complaint() const { return complaint_.view(); }
-  NodeId complainer() const { return complainer_; }
+  std::string_view last_error() const { return last_error_.view(); }
+  NodeId last_error_node() const { return last_error_node_; }
 
  private:
   static constexpr size_t kLinksPerBlock = 128;
 
-  Duration nap() const;
+  Duration max_sleep() const;
   void Tick();
   NodeId RouteOf(const Request& request) const;
   void Dispatch(Request& request);
   void Serve(NodeId node);
   int Answer(NodeId node, Request& request, const Reply& reply);
-  void Retry(Request& request, Duration troubled_since, bool at_once);
+  void Retry(Request& request, Duration failing_since, bool at_once);
   void Finish(Request& request, int error);
-  void Complain(NodeId node, std::string_view text);
+  void NoteError(NodeId node, std::string_view text);
   bool MakeLinksUpTo(NodeId last);
   Link& LinkTo(NodeId node) const;
 
@@ -50,7 +51,8 @@ class Pipeline {
   NodeId link_count_ = 0;
   Duration timeout_;
 
-  // A clock that stands still while this process is stopped, so that it does not blame the server.
+  // A clock that stands still while this process is stopped, so that a stop does not time out the
+  // server.
   Duration now_{};
   Clock::time_point last_tick_;
 
@@ -60,8 +62,8 @@ class Pipeline {
   Duration postponed_until_{};
   RequestList finished_;
 
-  Line complaint_;
-  NodeId complainer_ = 0;
+  Line last_error_;
+  NodeId last_error_node_ = 0;
   std::array<char, 32 * kKiB> scratch_;
 };
 

@@ -5,6 +5,7 @@
 #include "base/bounded_vector.h"
 #include "transport/queue_support.h"
 #include "transport/redis/pipeline.h"
+#include "transport/redis/thresholds.h"
 
 namespace farmem::redis {
 namespace {
@@ -39,10 +40,7 @@ class RedisQueue final : public Queue {
   }
 
  private:
-  static constexpr size_t kParts = 256;
   static constexpr size_t kMostPartsOfJob = kChunkPages / kKeyPages + 2;
-  // Redis buffers every reply whole, and that counts towards its maxmemory.
-  static constexpr size_t kPagesInFlight = 2 * kChunkPages;
 
   struct Job {
     uint64_t tag;
@@ -102,7 +100,7 @@ class RedisQueue final : public Queue {
     Job& job = *part.job;
     if (error != 0) {
       Explain(job.error = error);
-      // They have waited as long, and would each wait again.
+      // The queued transfers fail too, or each would wait for a timeout of its own.
       for (; error == ETIMEDOUT && !waiting_.empty(); waiting_.Pop()) {
         done_.Push({waiting_.front().tag, error});
       }
@@ -124,7 +122,7 @@ class RedisQueue final : public Queue {
     }
     if ((error == EREMOTEIO || error == EACCES) && !std::exchange(quoted_, true)) {
       Line printable;
-      for (const char c : pipeline_->complaint())
+      for (const char c : pipeline_->last_error())
         printable.Add(c < ' ' ? "?" : std::string_view(&c, 1));
       Log(LogLevel::kWarn, "store %s says: %.*s", service_.name.c_str(),
           static_cast<int>(printable.view().size()), printable.view().data());

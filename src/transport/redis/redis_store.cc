@@ -8,19 +8,14 @@
 #include <set>
 
 #include "base/parse.h"
-#include "transport/redis/keeper.h"
+#include "transport/redis/lease_renewer.h"
 #include "transport/redis/redis_queue.h"
+#include "transport/redis/thresholds.h"
 
 namespace farmem::redis {
 namespace {
 
-// For what can do without an answer: an undeleted key expires, and a silent node is checked later.
-constexpr Duration kBriefly = std::chrono::seconds(1);
-// A server at its maxmemory refuses even writes to slabs that it has, so leave room for its
-// buffers.
-constexpr size_t kHeadroom = 16 * kMiB;
-
-// A ticket is the addresses of `nodes`, a cluster's owners, the ticket of the holdings, and this.
+// A ticket is the addresses of `nodes`, a cluster's owners, the ticket of the registry, and this.
 struct TicketEnd {
   Clock::time_point due;
   uint32_t nodes;
@@ -71,7 +66,7 @@ absl::Status Inspect(Service& service) {
     FARMEM_RETURN_IF_ERROR(client->FetchOwners(0, service.timeout));
     std::vector<NodeId> nodes(service.nodes());
     std::iota(nodes.begin(), nodes.end(), 0);
-    const auto reports = client->AskNodes(nodes, std::min(kBriefly, service.timeout));
+    const auto reports = client->AskNodes(nodes, std::min(kBriefTimeout, service.timeout));
     for (const NodeId node : nodes) {
       if (absl::IsPermissionDenied(reports[node].status())) return reports[node].status();
       if (reports[node].ok()) FARMEM_RETURN_IF_ERROR(CheckPolicy(service, node, *reports[node]));
@@ -94,38 +89,39 @@ class RedisStore final : public Store {
     if (!prober.ok()) return prober.status();
     auto store = std::make_unique<RedisStore>(std::move(service), std::move(locks),
                                               *std::move(client), *std::move(prober));
-    absl::StatusOr<std::unique_ptr<Keeper>> keeper =
-        Keeper::Start(config, *store->service_, store->holdings_, due);
-    if (!keeper.ok()) return keeper.status();
-    store->keeper_ = *std::move(keeper);
+    absl::StatusOr<std::unique_ptr<LeaseRenewer>> renewer =
+        LeaseRenewer::Start(config, *store->service_, store->registry_, due);
+    if (!renewer.ok()) return renewer.status();
+    store->renewer_ = *std::move(renewer);
     return store;
   }
 
   RedisStore(std::unique_ptr<Service> service, SlabLocks locks, Client client, Client prober)
       : service_(std::move(service)),
-        holdings_(std::move(locks)),
+        registry_(std::move(locks)),
         client_(std::move(client)),
         prober_(std::move(prober)) {}
 
   ~RedisStore() override {
-    keeper_.reset();
-    holdings_.RemoveAll();
+    renewer_.reset();
+    registry_.RemoveAll();
     DeleteOrphans();
   }
 
-  absl::Status Rehearse() { return client_.Rehearse(service_->timeout); }
+  absl::Status CheckCommands() { return client_.CheckCommands(service_->timeout); }
 
   absl::StatusOr<std::unique_ptr<Queue>> OpenQueue(Lane) override {
-    return MakeQueue(*service_, holdings_.directory());
+    return MakeQueue(*service_, registry_.directory());
   }
 
-  // A name decides the node, so another name may find room, or a node that does not evict.
+  // A slab's random name decides its node. So if one node is full or evicts, names are drawn until
+  // each node has been tried.
   absl::StatusOr<SlabId> Allocate() override {
     DeleteOrphans();
     const size_t owners = OwnersOf(*service_).size();
     std::set<NodeId> tried;
     absl::StatusOr<SlabId> slab;
-    for (size_t draws = 0; tried.size() < owners && draws < 64 * owners; ++draws) {
+    for (size_t draws = 0; tried.size() < owners && draws < kDrawsPerOwner * owners; ++draws) {
       const absl::StatusOr<SlabName> name = SlabName::Make();
       if (!name.ok()) return name.status();
       if (!tried.insert(service_->OwnerOf(name->slot)).second) continue;
@@ -136,7 +132,7 @@ class RedisStore final : public Store {
   }
 
   absl::Status Free(SlabId slab) override {
-    if (!holdings_.Remove(slab)) {
+    if (!registry_.Remove(slab)) {
       return ErrnoStatus(EINVAL,
                          "store " + service_->name + " cannot free a slab that is not held");
     }
@@ -145,9 +141,9 @@ class RedisStore final : public Store {
   }
 
   absl::StatusOr<Inheritance> Share() override {
-    absl::StatusOr<Inheritance> share = holdings_.Share();
+    absl::StatusOr<Inheritance> share = registry_.Share();
     if (!share.ok()) return share;
-    const TicketEnd end = {keeper_->due_for_heir(), service_->nodes(), service_->is_cluster};
+    const TicketEnd end = {renewer_->due_for_child(), service_->nodes(), service_->is_cluster};
     std::string ticket;
     for (NodeId node = 0; node < end.nodes; ++node) ticket += BytesIn(service_->AddressOf(node));
     for (uint16_t slot = 0; service_->is_cluster && slot < kSlots; ++slot) {
@@ -160,26 +156,26 @@ class RedisStore final : public Store {
 
   absl::StatusOr<size_t> Thaw(std::span<SlabId> slabs) override {
     DeleteOrphans();
-    return holdings_.MoveUnsharedToFront(slabs);
+    return registry_.MoveUnsharedToFront(slabs);
   }
 
   bool nearly_full() const override { return nearly_full_; }
 
-  absl::StatusOr<Health> Probe(Duration patience) override {
+  absl::StatusOr<Health> Probe(Duration max_wait) override {
     const std::lock_guard lock(probing_);
     const Clock::time_point start = Clock::now();
     uint64_t used = 0;
     uint64_t most = 0;
-    for (const absl::StatusOr<Report>& report : prober_.AskNodes(OwnersOf(*service_), patience)) {
+    for (const absl::StatusOr<Report>& report : prober_.AskNodes(OwnersOf(*service_), max_wait)) {
       if (!report.ok()) return report.status();
       used += report->used_bytes;
       most += report->most_bytes;
     }
     const absl::StatusOr<std::vector<SlabName>> lost =
-        prober_.Lost(holdings_.Sample(64), patience - (Clock::now() - start));
+        prober_.Lost(registry_.Sample(kSlabsProbed), max_wait - (Clock::now() - start));
     if (!lost.ok()) return lost.status();
     // One that was freed meanwhile is not lost.
-    if (std::ranges::any_of(*lost, [&](const SlabName& name) { return holdings_.Has(name); })) {
+    if (std::ranges::any_of(*lost, [&](const SlabName& name) { return registry_.Has(name); })) {
       return absl::DataLossError("store " + service_->name + " has lost pages of this process");
     }
     return Health{.load = most == 0 ? 0 : static_cast<double>(used) / static_cast<double>(most)};
@@ -190,27 +186,28 @@ class RedisStore final : public Store {
     const absl::StatusOr<Report> report = client_.AskOwner(name.slot, service_->timeout);
     if (!report.ok()) return report.status();
     FARMEM_RETURN_IF_ERROR(CheckPolicy(*service_, service_->OwnerOf(name.slot), *report));
-    nearly_full_ = !report->HasRoom(kSlabSize + kHeadroom + report->most_bytes / 8);
+    nearly_full_ =
+        !report->HasRoom(kSlabSize + kHeadroom + report->most_bytes / kNearlyFullDivisor);
     if (!report->HasRoom(kSlabSize + kHeadroom)) {
       return absl::ResourceExhaustedError("store " + service_->name +
                                           " is full; raise its maxmemory, or --local");
     }
     const absl::Status created = client_.Create(name, service_->timeout);
-    absl::StatusOr<SlabId> slab = created.ok() ? holdings_.Add(name) : created;
-    if (!slab.ok()) client_.Delete({&name, 1}, brief_patience()).IgnoreError();
+    absl::StatusOr<SlabId> slab = created.ok() ? registry_.Add(name) : created;
+    if (!slab.ok()) client_.Delete({&name, 1}, brief_timeout()).IgnoreError();
     return slab;
   }
 
-  Duration brief_patience() const { return std::min(kBriefly, service_->timeout); }
-  void DeleteOrphans() { client_.Delete(holdings_.TakeOrphans(), brief_patience()).IgnoreError(); }
+  Duration brief_timeout() const { return std::min(kBriefTimeout, service_->timeout); }
+  void DeleteOrphans() { client_.Delete(registry_.TakeOrphans(), brief_timeout()).IgnoreError(); }
 
   const std::unique_ptr<Service> service_;
-  Holdings holdings_;
+  SlabRegistry registry_;
   Client client_;
   std::mutex probing_;
   Client prober_;
   std::atomic<bool> nearly_full_ = false;
-  std::unique_ptr<Keeper> keeper_;
+  std::unique_ptr<LeaseRenewer> renewer_;
 };
 
 }  // namespace
@@ -225,7 +222,7 @@ absl::StatusOr<std::unique_ptr<Store>> OpenRedisStore(const Url& url, const Stor
   absl::Status status;
   for (const wire::Address& address : *addresses) {
     service = std::make_unique<redis::Service>(url, config);
-    service->Learn(address);
+    service->AddNode(address);
     status = redis::Inspect(*service);
     if (!absl::IsUnavailable(status)) break;
   }
@@ -235,8 +232,8 @@ absl::StatusOr<std::unique_ptr<Store>> OpenRedisStore(const Url& url, const Stor
   if (!names.valid()) return ErrnoStatus(errno, "store " + service->name + " needs memfd_create");
   SlabLocks locks(service->name, std::move(names));
   auto store = redis::RedisStore::Make(config, std::move(service), std::move(locks),
-                                       Clock::now() + url.lease / 4);
-  if (store.ok()) FARMEM_RETURN_IF_ERROR((*store)->Rehearse());
+                                       Clock::now() + url.lease / redis::kRenewalsPerLease);
+  if (store.ok()) FARMEM_RETURN_IF_ERROR((*store)->CheckCommands());
   return store;
 }
 
@@ -255,7 +252,7 @@ absl::StatusOr<std::unique_ptr<Store>> InheritRedisStore(const Url& url, const S
     return absl::InvalidArgumentError("the share of store " + service->name + " is damaged");
   }
   service->is_cluster = end.is_cluster != 0;
-  for (; end.nodes > 0; --end.nodes) service->Learn(redis::TakeFrom<wire::Address>(ticket));
+  for (; end.nodes > 0; --end.nodes) service->AddNode(redis::TakeFrom<wire::Address>(ticket));
   for (size_t slot = 0; slot < owners; ++slot) {
     service->SetOwner(slot, redis::TakeFrom<redis::NodeId>(ticket));
   }

@@ -19,14 +19,15 @@ bool IsBelow(const redisReply* value, size_t limit) {
 
 // A node is its endpoint, its port, its id, and a map that has its IP address if the endpoint is
 // not.
-std::optional<NodeId> LearnNode(const redisReply* node, NodeId teller, Service& service) {
+std::optional<NodeId> LearnNode(const redisReply* node, NodeId source, Service& service) {
   const std::span<redisReply* const> fields = ElementsOf(node);
   if (fields.size() < 2 || !IsBelow(fields[1], 1 << 16)) return std::nullopt;
   const auto port = static_cast<uint16_t>(fields[1]->integer);
-  if (const std::optional<NodeId> id = service.Learn(StringOf(fields[0]), port, teller)) return id;
+  if (const std::optional<NodeId> id = service.AddNode(StringOf(fields[0]), port, source))
+    return id;
   const auto more = ElementsOf(fields.size() > 3 ? fields[3] : nullptr);
   for (size_t i = 0; i + 1 < more.size(); i += 2) {
-    if (StringOf(more[i]) == "ip") return service.Learn(StringOf(more[i + 1]), port, teller);
+    if (StringOf(more[i]) == "ip") return service.AddNode(StringOf(more[i + 1]), port, source);
   }
   return std::nullopt;
 }
@@ -46,15 +47,15 @@ std::optional<Report> ParseReport(std::string_view info) {
 }
 
 // Each element is a first slot, a last slot, their primary, and its replicas.
-void LearnOwners(const redisReply* reply, NodeId teller, Service& service) {
+void LearnOwners(const redisReply* reply, NodeId source, Service& service) {
   for (const redisReply* const range : ElementsOf(reply)) {
     const std::span<redisReply* const> fields = ElementsOf(range);
     if (fields.size() < 3 || !IsBelow(fields[0], kSlots) || !IsBelow(fields[1], kSlots)) continue;
-    const std::optional<NodeId> owner = LearnNode(fields[2], teller, service);
+    const std::optional<NodeId> owner = LearnNode(fields[2], source, service);
     for (auto slot = fields[0]->integer; owner && slot <= fields[1]->integer; ++slot) {
       service.SetOwner(static_cast<size_t>(slot), *owner);
     }
-    for (const redisReply* const replica : fields.subspan(3)) LearnNode(replica, teller, service);
+    for (const redisReply* const replica : fields.subspan(3)) LearnNode(replica, source, service);
   }
 }
 

@@ -22,7 +22,7 @@ struct Report {
 // Nothing if the text has no eviction policy.
 std::optional<Report> ParseReport(std::string_view info);
 
-// Notes the nodes and owners in `teller`'s reply to CLUSTER SLOTS, and skips what is not sound.
-void LearnOwners(const redisReply* reply, NodeId teller, Service& service);
+// Notes the nodes and owners in `source`'s reply to CLUSTER SLOTS, and skips what is not sound.
+void LearnOwners(const redisReply* reply, NodeId source, Service& service);
 
 }  // namespace farmem::redis

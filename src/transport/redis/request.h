@@ -22,10 +22,10 @@ struct Request {
   int64_t integer = -1;
   int64_t string_bytes = -1;
 
-  // The pipeline's notes.
-  std::optional<NodeId> asked{};  // Where an ASK has sent it, for one try.
+  // Only the pipeline uses these.
+  std::optional<NodeId> ask_target{};  // Where an ASK has sent it, for one try.
   uint32_t tries = 0;
-  std::optional<Duration> troubled_since{};
+  std::optional<Duration> failing_since{};
   Request* next = nullptr;
 };
 

@@ -5,14 +5,9 @@
 #include <cstring>
 
 #include "base/units.h"
+#include "transport/redis/thresholds.h"
 
 namespace farmem::redis {
-namespace {
-
-// The most bytes in a string, and elements in an array.
-constexpr int64_t kLongestValue = 16 * kMiB;
-
-}  // namespace
 
 void ReplyReader::Expect(size_t replies, std::span<std::byte> string) {
   values_ = replies;
@@ -67,7 +62,7 @@ void ReplyReader::EndLine(std::string_view line) {
   } else if (line.starts_with('+')) {
     // A status, such as OK.
   } else if (line.find_first_of(":$*") != 0 || !ParseNumber(line.substr(1), number) ||
-             (line[0] != ':' && (number < -1 || number > kLongestValue))) {
+             (line[0] != ':' && (number < -1 || number > int64_t{kLongestReply}))) {
     broken_ = true;
   } else if (line[0] == ':') {
     if (reply_.integer == -1) reply_.integer = number;
@@ -82,8 +77,10 @@ void ReplyReader::EndLine(std::string_view line) {
   if (!in_string_) --values_;
 }
 
-Remedy RemedyFor(std::string_view error) {
-  const auto remedy = [](Remedy::Kind kind, int number = 0) { return Remedy{kind, number, {}, 0}; };
+ErrorAction ActionFor(std::string_view error) {
+  const auto action = [](ErrorAction::Kind kind, int number = 0) {
+    return ErrorAction{kind, number, {}, 0};
+  };
   constexpr std::string_view kDiscarded = "-EXECABORT Transaction discarded because of: ";
   const size_t prefix = error.starts_with(kDiscarded) ? kDiscarded.size() : 1;
   error.remove_prefix(std::min(prefix, error.size()));
@@ -92,26 +89,27 @@ Remedy RemedyFor(std::string_view error) {
   if (code == "MOVED" || code == "ASK") {  // CODE SLOT HOST:PORT
     const std::string_view place = error.substr(error.rfind(' ') + 1);
     const size_t colon = place.rfind(':');
-    Remedy redirect = {code == "ASK" ? Remedy::kAsk : Remedy::kMoved, 0, place.substr(0, colon), 0};
+    ErrorAction redirect = {code == "ASK" ? ErrorAction::kAsk : ErrorAction::kMoved, 0,
+                            place.substr(0, colon), 0};
     const bool sound =
         colon != std::string_view::npos && ParseNumber(place.substr(colon + 1), redirect.port);
-    return sound ? redirect : remedy(Remedy::kFail, EPROTO);
+    return sound ? redirect : action(ErrorAction::kFail, EPROTO);
   }
   for (const char* passing : {"TRYAGAIN", "CLUSTERDOWN", "LOADING", "BUSY", "NOREPLICAS"}) {
-    if (code == passing) return remedy(Remedy::kLater);
+    if (code == passing) return action(ErrorAction::kLater);
   }
   // The address may lead to another server by now.
   if (code == "READONLY" || code == "MASTERDOWN" ||
       error.starts_with("ERR max number of clients")) {
-    return remedy(Remedy::kReconnect);
+    return action(ErrorAction::kReconnect);
   }
   if (code == "OOM" || error.find("OOM command not allowed") != std::string_view::npos) {
-    return remedy(Remedy::kFail, ENOSPC);
+    return action(ErrorAction::kFail, ENOSPC);
   }
   for (const char* denial : {"NOAUTH", "WRONGPASS", "NOPERM", "DENIED"}) {
-    if (code == denial) return remedy(Remedy::kFail, EACCES);
+    if (code == denial) return action(ErrorAction::kFail, EACCES);
   }
-  return remedy(Remedy::kFail, EREMOTEIO);
+  return action(ErrorAction::kFail, EREMOTEIO);
 }
 
 }  // namespace farmem::redis

@@ -94,7 +94,7 @@ class ReplyReader {
 };
 
 // What to do about an error reply.
-struct Remedy {
+struct ErrorAction {
   enum Kind : uint8_t { kFail, kMoved, kAsk, kLater, kReconnect };
 
   Kind kind = kFail;
@@ -102,6 +102,6 @@ struct Remedy {
   std::string_view host;  // For kMoved and kAsk. Empty means the host that answered.
   uint16_t port = 0;
 };
-Remedy RemedyFor(std::string_view error);
+ErrorAction ActionFor(std::string_view error);
 
 }  // namespace farmem::redis

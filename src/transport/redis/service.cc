@@ -5,8 +5,9 @@
 #include <cstring>
 #include <mutex>
 
-#include "transport/redis/bell.h"
 #include "transport/redis/hiredis.h"
+#include "transport/redis/renewer_wakeup.h"
+#include "transport/redis/thresholds.h"
 
 namespace farmem::redis {
 namespace {
@@ -53,8 +54,8 @@ std::string Service::NameOf(NodeId node) const {
   return std::string(host.data()) + " port " + std::to_string(address.port());
 }
 
-std::optional<NodeId> Service::Learn(const wire::Address& address) {
-  const std::lock_guard lock(learning_);
+std::optional<NodeId> Service::AddNode(const wire::Address& address) {
+  const std::lock_guard lock(add_mutex_);
   constexpr size_t kBytes = sizeof addresses_[0];
   for (NodeId node = 0; node < count_; ++node) {
     if (std::memcmp(&addresses_[node], &address.storage, kBytes) == 0) return node;
@@ -64,7 +65,7 @@ std::optional<NodeId> Service::Learn(const wire::Address& address) {
   return count_++;
 }
 
-std::optional<NodeId> Service::Learn(std::string_view host, uint16_t port, NodeId teller) {
+std::optional<NodeId> Service::AddNode(std::string_view host, uint16_t port, NodeId source) {
   std::array<char, INET6_ADDRSTRLEN> text{};
   if (port == 0 || host.size() >= text.size()) return std::nullopt;
   host.copy(text.data(), host.size());
@@ -72,7 +73,7 @@ std::optional<NodeId> Service::Learn(std::string_view host, uint16_t port, NodeI
   sockaddr_in v4{};
   sockaddr_in6 v6{};
   if (host.empty()) {
-    address = AddressOf(teller);
+    address = AddressOf(source);
   } else if (inet_pton(v4.sin_family = AF_INET, text.data(), &v4.sin_addr) == 1) {
     std::memcpy(&address.storage, &v4, sizeof v4);
   } else if (inet_pton(v6.sin6_family = AF_INET6, text.data(), &v6.sin6_addr) == 1) {
@@ -81,11 +82,11 @@ std::optional<NodeId> Service::Learn(std::string_view host, uint16_t port, NodeI
     return std::nullopt;
   }
   address.SetPort(port);
-  return Learn(address);
+  return AddNode(address);
 }
 
-void Service::DoubtOwners() {
-  if (is_cluster && !doubted_.exchange(true)) WakeKeepers();
+void Service::RequestSlotRefresh() {
+  if (is_cluster && !refresh_requested_.exchange(true)) WakeRenewers();
 }
 
 }  // namespace farmem::redis

@@ -9,6 +9,7 @@
 #include <string>
 
 #include "base/futex.h"
+#include "transport/redis/thresholds.h"
 #include "transport/store.h"
 #include "transport/url.h"
 #include "transport/wire/socket.h"
@@ -16,8 +17,6 @@
 namespace farmem::redis {
 
 inline constexpr size_t kSlots = 16384;
-// The most addresses that a process learns in its life.
-inline constexpr size_t kMaxNodes = 2048;
 using NodeId = uint16_t;
 
 // The cluster slot of keys that have this between their braces.
@@ -42,22 +41,22 @@ class Service {
   NodeId nodes() const { return count_; }
   wire::Address AddressOf(NodeId node) const;
   std::string NameOf(NodeId node) const;
-  std::optional<NodeId> Learn(const wire::Address& address);
-  // `host` is an IP address, or is empty for the host of `teller`. Fails for a host name.
-  std::optional<NodeId> Learn(std::string_view host, uint16_t port, NodeId teller);
+  std::optional<NodeId> AddNode(const wire::Address& address);
+  // `host` is an IP address, or is empty for the host of `source`. Fails for a host name.
+  std::optional<NodeId> AddNode(std::string_view host, uint16_t port, NodeId source);
 
   // The first node, until more is known. A wrong owner costs only a redirection.
   NodeId OwnerOf(uint16_t slot) const { return owners_[slot].load(std::memory_order_acquire); }
   void SetOwner(size_t slot, NodeId node) { owners_[slot].store(node, std::memory_order_release); }
 
-  // Asks the keeper to fetch the owners again.
-  void DoubtOwners();
-  bool TakeDoubt() { return doubted_.exchange(false); }
+  // Asks the lease renewer to fetch the slots' owners again.
+  void RequestSlotRefresh();
+  bool TakeRefreshRequest() { return refresh_requested_.exchange(false); }
 
  private:
-  Mutex learning_;
+  Mutex add_mutex_;
   std::atomic<NodeId> count_ = 0;
-  std::atomic<bool> doubted_ = false;
+  std::atomic<bool> refresh_requested_ = false;
   std::array<std::atomic<NodeId>, kSlots> owners_{};
   std::array<std::array<std::byte, sizeof(sockaddr_in6)>, kMaxNodes> addresses_;
 };

@@ -14,9 +14,9 @@
 namespace farmem::redis {
 
 // Any thread may call any method. None of them talks to Redis.
-class Holdings {
+class SlabRegistry {
  public:
-  explicit Holdings(SlabLocks locks);
+  explicit SlabRegistry(SlabLocks locks);
 
   const SlabDirectory<SlabName>& directory() const { return names_; }
 
@@ -41,7 +41,7 @@ class Holdings {
  private:
   SlabName ReadName(size_t slab) const;
   bool WriteName(size_t slab, const SlabName& name);
-  void Disown(SlabRun run);
+  void CollectOrphans(SlabRun run);
 
   std::mutex mutex_;
   SlabLocks locks_;
