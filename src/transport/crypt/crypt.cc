@@ -11,35 +11,37 @@
 namespace farmem {
 namespace {
 
-// What a Share leaves in memory for the child. Its name ends the ticket.
-struct Bequest {
+// What Share leaves in memory for a forked child. The ticket ends with its random name, so that the
+// child can tell that it has the right one.
+struct ForkState {
   std::string name;
   std::shared_ptr<FamilyKey> key;
-  std::vector<std::shared_ptr<SlabSeals>> seals;  // By slab id.
+  std::vector<std::shared_ptr<SlabTags>> tags;  // By slab id.
 };
-constexpr size_t kBequestNameBytes = 8;
-constinit std::atomic<Bequest*> latest_bequest = nullptr;
-// Whether this very process made it. A process id cannot tell, since namespaces repeat them, so the
-// flag lies in a page that the kernel clears in a child.
-constinit std::atomic<std::atomic<bool>*> bequest_is_ours = nullptr;
+constexpr size_t kForkStateNameBytes = 8;
+constinit std::atomic<ForkState*> latest_fork_state = nullptr;
+// Whether this process made the latest one, and not an ancestor. A process id cannot tell, since
+// namespaces repeat them, so the flag lies in a page that the kernel clears in a child.
+constinit std::atomic<std::atomic<bool>*> fork_state_is_ours = nullptr;
 
-absl::Status PrepareForBequests() {
-  if (bequest_is_ours != nullptr) return absl::OkStatus();
+absl::Status PrepareForForks() {
+  if (fork_state_is_ours != nullptr) return absl::OkStatus();
   const PageRange page = raw::Map(kPageSize);
   if (page.empty()) return ErrnoStatus(ENOMEM, "raise ulimit -v: cannot map a page for --encrypt");
   const long result = raw::Advise(page, MADV_WIPEONFORK);
   std::atomic<bool>* none = nullptr;
   auto* const flag = reinterpret_cast<std::atomic<bool>*>(page.pointer());
-  if (result != 0 || !bequest_is_ours.compare_exchange_strong(none, flag)) raw::Unmap(page);
+  if (result != 0 || !fork_state_is_ours.compare_exchange_strong(none, flag)) raw::Unmap(page);
   if (result == 0) return absl::OkStatus();
   return ErrnoStatus(static_cast<int>(-result), "--encrypt needs MADV_WIPEONFORK");
 }
 
-// The parent's store counts as an owner for good, and its blocks are about to be freed. So a forked
-// child moves what it keeps into blocks of its own.
+// A forked child never destroys its parent's store, whose references would keep the object alive
+// for good, and it is about to free the parent's heap blocks. So it moves the object into a block
+// of its own.
 template <typename T>
 std::shared_ptr<T> Inherited(const std::shared_ptr<T>& object) {
-  if (object == nullptr || *bequest_is_ours.load()) return object;
+  if (object == nullptr || *fork_state_is_ours.load()) return object;
   return std::make_shared<T>(std::move(*object));
 }
 
@@ -48,52 +50,52 @@ class EncryptedStore final : public Store {
   EncryptedStore(std::unique_ptr<Store> inner, std::shared_ptr<FamilyKey> key)
       : inner_(std::move(inner)), key_(std::move(key)) {}
 
-  void Keep(SlabId slab, std::shared_ptr<SlabSeals> seals) {
-    seals_.Set(slab, std::move(seals));
+  void Keep(SlabId slab, std::shared_ptr<SlabTags> tags) {
+    tags_.Set(slab, std::move(tags));
     ids_ = std::max(ids_, static_cast<size_t>(slab) + 1);
   }
 
   absl::StatusOr<std::unique_ptr<Queue>> OpenQueue(Lane lane) override {
     absl::StatusOr<std::unique_ptr<Queue>> queue = inner_->OpenQueue(lane);
     if (!queue.ok()) return queue;
-    return MakeCryptQueue(*std::move(queue), *key_, seals_);
+    return MakeCryptQueue(*std::move(queue), *key_, tags_);
   }
 
   absl::StatusOr<SlabId> Allocate() override {
-    std::shared_ptr<SlabSeals> seals = SlabSeals::Make();
-    if (seals == nullptr) return ErrnoStatus(ENOMEM, "raise ulimit -v: cannot map room for tags");
+    std::shared_ptr<SlabTags> tags = SlabTags::Make();
+    if (tags == nullptr) return ErrnoStatus(ENOMEM, "raise ulimit -v: cannot map room for tags");
     absl::StatusOr<SlabId> slab = inner_->Allocate();
-    if (slab.ok()) Keep(*slab, std::move(seals));
+    if (slab.ok()) Keep(*slab, std::move(tags));
     return slab;
   }
 
   absl::Status Free(SlabId slab) override {
-    if (seals_.Find(slab) != nullptr) seals_.Set(slab, nullptr);
+    if (tags_.Find(slab) != nullptr) tags_.Set(slab, nullptr);
     return inner_->Free(slab);
   }
 
   absl::StatusOr<Inheritance> Share() override {
-    auto bequest = std::make_unique<Bequest>();
-    bequest->name.resize(kBequestNameBytes);
-    FARMEM_RETURN_IF_ERROR(FillRandomly(bequest->name.data(), kBequestNameBytes, "--encrypt"));
+    auto fork_state = std::make_unique<ForkState>();
+    fork_state->name.resize(kForkStateNameBytes);
+    FARMEM_RETURN_IF_ERROR(FillRandomly(fork_state->name.data(), kForkStateNameBytes, "--encrypt"));
     absl::StatusOr<Inheritance> share = inner_->Share();
     if (!share.ok()) return share;
-    share->ticket += bequest->name;
-    bequest->key = key_;
-    for (size_t id = 0; id < ids_; ++id) bequest->seals.push_back(seals_.Find(SlabId(id)));
-    const Bequest* const earlier = latest_bequest.exchange(bequest.release());
-    if (bequest_is_ours.load()->exchange(true)) delete earlier;  // An ancestor's may be freed.
+    share->ticket += fork_state->name;
+    fork_state->key = key_;
+    for (size_t id = 0; id < ids_; ++id) fork_state->tags.push_back(tags_.Find(SlabId(id)));
+    const ForkState* const earlier = latest_fork_state.exchange(fork_state.release());
+    if (fork_state_is_ours.load()->exchange(true)) delete earlier;  // An ancestor's may be gone.
     return share;
   }
 
   absl::StatusOr<size_t> Thaw(std::span<SlabId> slabs) override { return inner_->Thaw(slabs); }
   bool nearly_full() const override { return inner_->nearly_full(); }
-  absl::StatusOr<Health> Probe(Duration patience) override { return inner_->Probe(patience); }
+  absl::StatusOr<Health> Probe(Duration max_wait) override { return inner_->Probe(max_wait); }
 
  private:
   const std::unique_ptr<Store> inner_;
   const std::shared_ptr<FamilyKey> key_;
-  SealDirectory seals_;
+  TagDirectory tags_;
   size_t ids_ = 0;  // Every slab's id is below this.
 };
 
@@ -108,7 +110,7 @@ absl::Status PrepareForEncryption() {
 
 absl::StatusOr<std::unique_ptr<Store>> Encrypt(std::unique_ptr<Store> inner) {
   FARMEM_RETURN_IF_ERROR(Gcm::Check());
-  FARMEM_RETURN_IF_ERROR(PrepareForBequests());
+  FARMEM_RETURN_IF_ERROR(PrepareForForks());
   Gcm::Key key;
   FARMEM_RETURN_IF_ERROR(FillRandomly(key.data(), key.size(), "--encrypt"));
   const long shared = raw::Syscall(SYS_mmap, 0, kPageSize, PROT_READ | PROT_WRITE,
@@ -125,16 +127,16 @@ absl::StatusOr<std::unique_ptr<Store>> Encrypt(std::unique_ptr<Store> inner) {
 absl::StatusOr<std::unique_ptr<Store>> InheritEncrypted(
     Inheritance inheritance,
     absl::FunctionRef<absl::StatusOr<std::unique_ptr<Store>>(Inheritance)> inherit_inner) {
-  const std::unique_ptr<Bequest> bequest(latest_bequest.exchange(nullptr));
-  if (bequest == nullptr || !inheritance.ticket.ends_with(bequest->name)) {
+  const std::unique_ptr<ForkState> fork_state(latest_fork_state.exchange(nullptr));
+  if (fork_state == nullptr || !inheritance.ticket.ends_with(fork_state->name)) {
     return absl::FailedPreconditionError("the key of the encrypted store was not inherited");
   }
-  inheritance.ticket.resize(inheritance.ticket.size() - kBequestNameBytes);
+  inheritance.ticket.resize(inheritance.ticket.size() - kForkStateNameBytes);
   absl::StatusOr<std::unique_ptr<Store>> inner = inherit_inner(std::move(inheritance));
   if (!inner.ok()) return inner;
-  auto store = std::make_unique<EncryptedStore>(*std::move(inner), Inherited(bequest->key));
-  for (size_t id = 0; id < bequest->seals.size(); ++id) {
-    store->Keep(SlabId(id), Inherited(bequest->seals[id]));
+  auto store = std::make_unique<EncryptedStore>(*std::move(inner), Inherited(fork_state->key));
+  for (size_t id = 0; id < fork_state->tags.size(); ++id) {
+    store->Keep(SlabId(id), Inherited(fork_state->tags[id]));
   }
   return store;
 }

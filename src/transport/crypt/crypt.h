@@ -12,7 +12,7 @@ absl::Status PrepareForEncryption();
 
 absl::StatusOr<std::unique_ptr<Store>> Encrypt(std::unique_ptr<Store> inner);
 
-// The key is in no ticket: an heir finds it in the memory that it was forked with, where only the
+// The key is in no ticket. A child finds it in the memory that it was forked with, where only the
 // process's latest Share is kept.
 absl::StatusOr<std::unique_ptr<Store>> InheritEncrypted(
     Inheritance inheritance,

@@ -10,38 +10,39 @@
 namespace farmem {
 namespace {
 
-// Where sealed pages wait for the store, since the caller's buffer must keep its plaintext. It has
-// room to seal one chunk while another travels. Loans come back in any order.
-class Outbox {
+// Where encrypted pages wait for the store, since the caller's buffer must keep its plaintext. It
+// has room to encrypt one chunk while another travels. It is a ring, whose slices may be released
+// in any order.
+class CiphertextRing {
  public:
   static constexpr size_t kPages = 2 * kChunkPages;
 
-  struct Loan {
+  struct Slice {
     size_t first;
     size_t pages;
-    bool returned;
+    bool released;
   };
 
-  explicit Outbox(Mapping memory) : memory_(std::move(memory)) {}
+  explicit CiphertextRing(Mapping memory) : memory_(std::move(memory)) {}
 
   bool HasRoom(size_t pages) { return Place(pages).has_value(); }
-  Loan& Lend(size_t pages) {
+  Slice& Allocate(size_t pages) {
     const std::optional<size_t> first = Place(pages);
     FARMEM_CHECK(first.has_value());
-    loans_.Push({first.value_or(0), pages, false});
-    return loans_[loans_.size() - 1];
+    slices_.Push({first.value_or(0), pages, false});
+    return slices_[slices_.size() - 1];
   }
-  std::byte* memory(const Loan& loan) const { return memory_.get() + loan.first * kPageSize; }
-  void Return(Loan& loan) {
-    loan.returned = true;
-    while (!loans_.empty() && loans_.front().returned) loans_.Pop();
+  std::byte* memory(const Slice& slice) const { return memory_.get() + slice.first * kPageSize; }
+  void Release(Slice& slice) {
+    slice.released = true;
+    while (!slices_.empty() && slices_.front().released) slices_.Pop();
   }
 
  private:
   std::optional<size_t> Place(size_t pages) {
-    if (loans_.empty()) return 0;
-    const Loan& newest = loans_[loans_.size() - 1];
-    const size_t oldest = loans_.front().first;
+    if (slices_.empty()) return 0;
+    const Slice& newest = slices_[slices_.size() - 1];
+    const size_t oldest = slices_.front().first;
     const size_t end = newest.first + newest.pages;
     const bool wrapped = end <= oldest;
     if (end + pages <= (wrapped ? oldest : kPages)) return end;
@@ -50,17 +51,17 @@ class Outbox {
   }
 
   const Mapping memory_;
-  Fifo<Loan, kPages> loans_;
+  Fifo<Slice, kPages> slices_;
 };
 
 class CryptQueue final : public Queue {
  public:
-  CryptQueue(std::unique_ptr<Queue> inner, Mapping outbox, const FamilyKey& key,
-             const SealDirectory& seals)
+  CryptQueue(std::unique_ptr<Queue> inner, Mapping ring, const FamilyKey& key,
+             const TagDirectory& tags)
       : key_(key),
-        seals_(seals),
+        tags_(tags),
         cipher_(key.cipher()),
-        outbox_(std::move(outbox)),
+        ring_(std::move(ring)),
         inner_(std::move(inner)) {}
 
   void Push(const Transfer& transfer) override {
@@ -68,16 +69,16 @@ class CryptQueue final : public Queue {
     FARMEM_CHECK(!free_.empty() || used_ < kQueueDepth);
     const uint16_t id = free_.empty() ? used_++ : free_.Pop();
     jobs_[id] = {transfer, nullptr};
-    if (seals_.Find(transfer.slab) == nullptr) return arrived_.Push({id, EINVAL});
-    if (transfer.direction == Direction::kWrite) return unsealed_.Push(id);
+    if (tags_.Find(transfer.slab) == nullptr) return arrived_.Push({id, EINVAL});
+    if (transfer.direction == Direction::kWrite) return to_encrypt_.Push(id);
     Forward(id, transfer.buffer);
   }
 
   size_t Reap(std::span<Completion> completions) override {
     do {
-      for (size_t pages = 0; pages < kChunkPages && CanSeal();) pages += SealNext();
+      for (size_t pages = 0; pages < kChunkPages && CanEncrypt();) pages += EncryptNext();
       Collect();
-    } while (CanSeal());
+    } while (CanEncrypt());
 
     // One chunk at a time, so that the caller gets it while it is in the cache.
     size_t count = 0;
@@ -96,7 +97,7 @@ class CryptQueue final : public Queue {
   }
 
   void Wait(std::span<const int> descriptors, Duration timeout) override {
-    if (arrived_.empty() && !CanSeal()) inner_->Wait(descriptors, timeout);
+    if (arrived_.empty() && !CanEncrypt()) inner_->Wait(descriptors, timeout);
   }
 
   void Hurry() override { inner_->Hurry(); }
@@ -105,7 +106,7 @@ class CryptQueue final : public Queue {
  private:
   struct Job {
     Transfer transfer;
-    Outbox::Loan* loan;
+    CiphertextRing::Slice* slice;
   };
 
   static Gcm::Nonce NonceOf(const WriteNumber& write, SlabId slab, size_t page) {
@@ -123,27 +124,27 @@ class CryptQueue final : public Queue {
     inner_->Push(transfer);
   }
 
-  bool CanSeal() {
-    return !unsealed_.empty() && outbox_.HasRoom(jobs_[unsealed_.front()].transfer.pages);
+  bool CanEncrypt() {
+    return !to_encrypt_.empty() && ring_.HasRoom(jobs_[to_encrypt_.front()].transfer.pages);
   }
 
   // Returns its number of pages.
-  size_t SealNext() {
-    const uint16_t id = unsealed_.front();
-    unsealed_.Pop();
+  size_t EncryptNext() {
+    const uint16_t id = to_encrypt_.front();
+    to_encrypt_.Pop();
     const Transfer& transfer = jobs_[id].transfer;
     const std::optional<WriteNumber> write = key_.NextWrite();
     if (!write) {
       arrived_.Push({id, EKEYEXPIRED});
       return transfer.pages;
     }
-    jobs_[id].loan = &outbox_.Lend(transfer.pages);
-    std::byte* const sealed = outbox_.memory(*jobs_[id].loan);
-    const SlabSeals& seals = *seals_.Find(transfer.slab);
+    jobs_[id].slice = &ring_.Allocate(transfer.pages);
+    std::byte* const sealed = ring_.memory(*jobs_[id].slice);
+    const SlabTags& tags = *tags_.Find(transfer.slab);
     for (size_t i = 0; i < transfer.pages; ++i) {
       const size_t page = transfer.first_page + i;
-      seals[page] = {*write, cipher_.Seal(NonceOf(*write, transfer.slab, page),
-                                          transfer.buffer + i * kPageSize, sealed + i * kPageSize)};
+      tags[page] = {*write, cipher_.Seal(NonceOf(*write, transfer.slab, page),
+                                         transfer.buffer + i * kPageSize, sealed + i * kPageSize)};
     }
     Forward(id, sealed);
     return transfer.pages;
@@ -152,19 +153,19 @@ class CryptQueue final : public Queue {
   void Collect() {
     std::array<Completion, 64> completions;
     for (const Completion& done : std::span(completions).first(inner_->Reap(completions))) {
-      if (Outbox::Loan* const loan = jobs_[done.tag].loan) outbox_.Return(*loan);
+      if (CiphertextRing::Slice* const slice = jobs_[done.tag].slice) ring_.Release(*slice);
       arrived_.Push(done);
     }
   }
 
   int Open(const Transfer& transfer) {
-    const SlabSeals& seals = *seals_.Find(transfer.slab);
+    const SlabTags& tags = *tags_.Find(transfer.slab);
     for (size_t i = 0; i < transfer.pages; ++i) {
       const size_t page = transfer.first_page + i;
       std::byte* const bytes = transfer.buffer + i * kPageSize;
-      if (seals[page].write == WriteNumber{}) {
+      if (tags[page].write == WriteNumber{}) {
         std::memset(bytes, 0, kPageSize);
-      } else if (!cipher_.Open(NonceOf(seals[page].write, transfer.slab, page), seals[page].tag,
+      } else if (!cipher_.Open(NonceOf(tags[page].write, transfer.slab, page), tags[page].tag,
                                bytes)) {
         return EBADMSG;
       }
@@ -173,25 +174,25 @@ class CryptQueue final : public Queue {
   }
 
   const FamilyKey& key_;
-  const SealDirectory& seals_;
+  const TagDirectory& tags_;
   Gcm cipher_;
   std::array<Job, kQueueDepth> jobs_;  // The inner queue's tags are indices here.
   uint16_t used_ = 0;
   BoundedVector<uint16_t, kQueueDepth> free_;
-  Fifo<uint16_t, kQueueDepth> unsealed_;
+  Fifo<uint16_t, kQueueDepth> to_encrypt_;
   Fifo<Completion, kQueueDepth> arrived_;
-  Outbox outbox_;
-  const std::unique_ptr<Queue> inner_;  // Last, so that it lets go of the outbox first.
+  CiphertextRing ring_;
+  const std::unique_ptr<Queue> inner_;  // Last, so that it is destroyed before the buffer.
 };
 
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<Queue>> MakeCryptQueue(std::unique_ptr<Queue> inner,
                                                       const FamilyKey& key,
-                                                      const SealDirectory& seals) {
-  Mapping outbox = MapAligned(Outbox::kPages * kPageSize);
-  if (outbox == nullptr) return ErrnoStatus(errno, "raise ulimit -v: cannot map room to encrypt");
-  return std::make_unique<CryptQueue>(std::move(inner), std::move(outbox), key, seals);
+                                                      const TagDirectory& tags) {
+  Mapping ring = MapAligned(CiphertextRing::kPages * kPageSize);
+  if (ring == nullptr) return ErrnoStatus(errno, "raise ulimit -v: cannot map room to encrypt");
+  return std::make_unique<CryptQueue>(std::move(inner), std::move(ring), key, tags);
 }
 
 }  // namespace farmem

@@ -1,13 +1,14 @@
 #pragma once
 
-#include "transport/crypt/seals.h"
+#include "transport/crypt/page_tags.h"
 #include "transport/store.h"
 
 namespace farmem {
 
-// Seals what is written through `inner`, and opens what is read. `key` and `seals` outlive it.
+// Encrypts what is written through `inner`, and decrypts and authenticates what is read. `key` and
+// `tags` outlive it.
 absl::StatusOr<std::unique_ptr<Queue>> MakeCryptQueue(std::unique_ptr<Queue> inner,
                                                       const FamilyKey& key,
-                                                      const SealDirectory& seals);
+                                                      const TagDirectory& tags);
 
 }  // namespace farmem

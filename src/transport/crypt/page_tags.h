@@ -1,4 +1,5 @@
-// What the client remembers in order to open its pages, and to know them for the latest.
+// What the client keeps in order to decrypt its pages, and to tell the latest version of each from
+// a replayed one.
 #pragma once
 
 #include <atomic>
@@ -15,30 +16,30 @@ namespace farmem {
 // Numbers the writes of a process family, from 1. With a page's place, it makes the page's nonce.
 using WriteNumber = std::array<uint8_t, 6>;
 
-struct PageSeal {
+struct PageTag {
   WriteNumber write;  // Zero if the page was never written.
   Gcm::Tag tag;
 };
-static_assert(sizeof(PageSeal) == 18);
+static_assert(sizeof(PageTag) == 18);
 
-// The seals of one slab. They are mapped directly, so they are never far, take RAM only as pages
-// are written, and reach a forked child by copy-on-write.
-class SlabSeals {
+// The tags of one slab's pages. They are mapped directly, so they are never far, take RAM only as
+// pages are written, and reach a forked child by copy-on-write.
+class SlabTags {
  public:
-  static std::shared_ptr<SlabSeals> Make() {  // Null if the address space is used up.
-    const PageRange range = raw::Map(kSlabPages * sizeof(PageSeal));
-    return range.empty() ? nullptr : std::make_shared<SlabSeals>(range);
+  static std::shared_ptr<SlabTags> Make() {  // Null if the address space is used up.
+    const PageRange range = raw::Map(kSlabPages * sizeof(PageTag));
+    return range.empty() ? nullptr : std::make_shared<SlabTags>(range);
   }
-  explicit SlabSeals(PageRange range) : memory_(range) {}
+  explicit SlabTags(PageRange range) : memory_(range) {}
 
-  PageSeal& operator[](size_t page) const {
-    return reinterpret_cast<PageSeal*>(memory_.range().pointer())[page];
+  PageTag& operator[](size_t page) const {
+    return reinterpret_cast<PageTag*>(memory_.range().pointer())[page];
   }
 
  private:
   raw::Mapping memory_;
 };
-using SealDirectory = SlabDirectory<std::shared_ptr<SlabSeals>>;
+using TagDirectory = SlabDirectory<std::shared_ptr<SlabTags>>;
 
 // The key of a process and its descendants, and the count of their writes. They all share the
 // count's memory, so no two of them ever take the same number.
