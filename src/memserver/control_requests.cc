@@ -135,7 +135,8 @@ Verdict ServeBytes(int socket, Hatch& hatch,
     if (wire::Receive(socket, wire::AsBytes(byte), kForever, &brought) != 0) return Verdict::kOk;
     if (brought.empty()) {
       if (const std::optional<Verdict> verdict = take(byte)) return *verdict;
-    } else if (byte != wire::kKnock || brought.size() > 1 || !hatch.Put(std::move(brought[0]))) {
+    } else if (byte != wire::kHandoverByte || brought.size() > 1 ||
+               !hatch.Put(std::move(brought[0]))) {
       return Verdict::kMalformed;
     }
   }
@@ -158,7 +159,7 @@ Verdict ServeAnchor(int socket, Hatch& hatch, Clients& clients, Client& client) 
 // A knock loses its descriptor while the server is at its limit of open files.
 Verdict ServeDoorway(int socket, Hatch& hatch) {
   return ServeBytes(socket, hatch, [](uint8_t byte) {
-    return byte == wire::kKnock ? std::nullopt : std::optional(Verdict::kMalformed);
+    return byte == wire::kHandoverByte ? std::nullopt : std::optional(Verdict::kMalformed);
   });
 }
 

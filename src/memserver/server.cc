@@ -66,7 +66,7 @@ void Server::Accept(const Listener& listener) {
     std::this_thread::sleep_for(std::chrono::milliseconds(100));  // The listener stays readable.
     return;
   }
-  wire::Tune(socket.get(), from);
+  wire::SetSocketOptions(socket.get(), from);
   // A dead host sends no reset. The kernel of an idle or stopped client answers these probes.
   if (from.family() != AF_UNIX) wire::KeepAlive(socket.get(), std::chrono::seconds(30), 9);
   Adopt(std::move(socket), listener.url().scheme, from);
@@ -88,7 +88,7 @@ void Server::Admit(Arrival arrival) {
 Verdict Server::Identify(Connection& connection) {
   const wire::Transcript& said = connection.arrival.said;
   if (!IsValid(said.hello)) return Verdict::kMalformed;
-  const bool is_doorway = said.hello.role == Role::kDoorway;
+  const bool is_doorway = said.hello.role == Role::kHandover;
   if (is_doorway && connection.arrival.scheme != Url::Scheme::kShm) return Verdict::kMalformed;
   const bool names_tenant = is_doorway || said.hello.role == Role::kOwner;
   if (names_tenant) {
@@ -129,7 +129,7 @@ Verdict Server::Start(Connection& connection) {
 Verdict Server::Attend(Connection& connection) {
   const Arrival& arrival = connection.arrival;
   const wire::Hello& hello = arrival.said.hello;
-  if (hello.role == Role::kDoorway) {
+  if (hello.role == Role::kHandover) {
     arrival.Greet(connection.secret, {});
     return ServeDoorway(arrival.socket.get(), hatch_);
   }

@@ -48,7 +48,7 @@ Fd ReserveBackEnd(std::string_view text, const StoreConfig& config) {
   const absl::StatusOr<Url> url = ParseStoreUrl(text);
   if (!url.ok()) return {};
   if (url->scheme == Url::Scheme::kFile) return ReserveFile(*url);
-  if (url->scheme == Url::Scheme::kShm) return Session::OpenDoorway(*url, config);
+  if (url->scheme == Url::Scheme::kShm) return Session::OpenHandoverSocket(*url, config);
   wire::RememberHost(*url);
   return {};
 }

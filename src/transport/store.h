@@ -142,9 +142,9 @@ class Store {
   // Whether the last Allocate left little of the quota or the capacity.
   virtual bool nearly_full() const { return false; }
 
-  // Waits at most `patience`. Fails with kDataLoss if the slabs are gone for good, and otherwise if
+  // Waits at most `max_wait`. Fails with kDataLoss if the slabs are gone for good, and otherwise if
   // the store may yet come back. Unlike the other calls, another thread may make it at any time.
-  virtual absl::StatusOr<Health> Probe(Duration /*patience*/) { return Health(); }
+  virtual absl::StatusOr<Health> Probe(Duration /*max_wait*/) { return Health(); }
 
   // These two work where the pages are, and see every completed write. After any failure the caller
   // fetches the pages instead, and after kUnimplemented it does not ask again.

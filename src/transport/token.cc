@@ -9,7 +9,8 @@ absl::StatusOr<std::string> ReadToken(const std::string& path) {
   const auto bad = [](const std::string& why) {
     return absl::InvalidArgumentError("--token-file (FARMEM_TOKEN_FILE): " + why);
   };
-  const absl::StatusOr<std::string> text = ReadTextFile(path, 4 * kKiB);
+  constexpr size_t kMostBytes = 4 * kKiB;  // A larger file is surely the wrong one.
+  const absl::StatusOr<std::string> text = ReadTextFile(path, kMostBytes);
   if (!text.ok()) return bad(std::string(text.status().message()));
   const std::string_view token = Trim(*text);
   if (token.empty() || token.find('\n') != std::string_view::npos) {

@@ -40,8 +40,8 @@ void FuzzGrants(std::span<const uint8_t> input) {
   };
   ScriptedSocket socket(input);
   const std::unique_ptr<Session> session = LoneSession();
-  const auto queue =
-      Pace(std::make_unique<Instant>(), *session, Lane::kDemand, 1, std::move(socket.near));
+  const auto queue = MakePacedQueue(std::make_unique<Instant>(), *session, Lane::kDemand, 1,
+                                    std::move(socket.near));
   for (const Direction direction : {Direction::kRead, Direction::kWrite}) {
     queue->Push({direction, SlabId{0}, 0, 100, nullptr, 7});
     Completion done{};

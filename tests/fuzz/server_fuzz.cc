@@ -66,7 +66,7 @@ void Fuzz(uint8_t choice, std::span<const uint8_t> input) {
   FARMEM_CHECK(client->holder->Allocate());
 
   said.hello = {.preamble{}, .role = role, .client = id};
-  const bool names_tenant = role == wire::Role::kOwner || role == wire::Role::kDoorway;
+  const bool names_tenant = role == wire::Role::kOwner || role == wire::Role::kHandover;
   const Fd socket = Enter(server, said, names_tenant ? wire::SecretOf("") : secret, scheme);
   if ((choice & 32) != 0) SendWithDescriptors(socket.get(), input);
   send(socket.get(), input.data(), input.size(), MSG_DONTWAIT | MSG_NOSIGNAL);

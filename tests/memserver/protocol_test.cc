@@ -42,7 +42,7 @@ constexpr const char* kHeir = "0200";
 constexpr const char* kControl = "0400";
 constexpr const char* kPacer = "0500";
 constexpr const char* kQueue = "0600";
-constexpr const char* kDoorway = "0900";
+constexpr const char* kHandover = "0900";
 
 class Line {
  public:
@@ -284,11 +284,11 @@ TEST_CASE("garbage closes only its own connection") {
 TEST_CASE("a connection that is handed over has to prove itself like any other") {
   const Memserver server;
   Line line(server.shm_url());
-  line.Join(GENERATE(kOwner, kDoorway));
+  line.Join(GENERATE(kOwner, kHandover));
   Line owner = line.HandOver();
   const Identity who = owner.Join(kOwner);
   CHECK(line.HandOver().Knock(kControl, {who.client, {}}).starts_with(Hex("0200")));
-  CHECK(line.HandOver().Knock(kDoorway, {{}, who.secret}).starts_with(Hex("0d00")));
+  CHECK(line.HandOver().Knock(kHandover, {{}, who.secret}).starts_with(Hex("0d00")));
   Line control = owner.HandOver();
   control.Join(kControl, who);
   control.Say(Hex("0100 0000 00000000 0100000000000000"));
@@ -298,7 +298,7 @@ TEST_CASE("a connection that is handed over has to prove itself like any other")
 TEST_CASE("only one end of a pair of stream sockets can be handed over") {
   const Memserver server;
   Line line(server.shm_url());
-  line.Join(GENERATE(kOwner, kDoorway));
+  line.Join(GENERATE(kOwner, kHandover));
   SECTION("datagrams") { line.HandOver(SOCK_DGRAM); }
   SECTION("another byte") { line.HandOver(SOCK_STREAM, "02"); }
   SECTION("a socket that leads to a listener") {
@@ -317,9 +317,9 @@ TEST_CASE("only one end of a pair of stream sockets can be handed over") {
 
 TEST_CASE("a doorway needs a Unix socket, and does not hold up a draining server") {
   Memserver server;
-  CHECK(Line(server.tcp_url()).Knock(kDoorway, {}).starts_with(Hex("0700")));
+  CHECK(Line(server.tcp_url()).Knock(kHandover, {}).starts_with(Hex("0700")));
   Line doorway(server.shm_url());
-  doorway.Join(kDoorway);
+  doorway.Join(kHandover);
   server.Signal(SIGTERM);
   CHECK(doorway.GetsClosed());
   CHECK(server.Wait() == 0);

@@ -6,6 +6,7 @@
 #include "local_server.h"
 #include "transport/wire/control.h"
 #include "transport/wire/paced_queue.h"
+#include "transport/wire/thresholds.h"
 
 namespace farmem::testing {
 namespace {
@@ -101,8 +102,9 @@ TEST_CASE("a prefetch that the program has passed by is dropped, unless a thread
   Control control = ControlOf(server);
   auto* const gate = new GatedQueue;
   const auto prefetch =
-      Pace(std::unique_ptr<Queue>(gate), control.session(), Lane::kPrefetch, 1000);
-  const auto demand = Pace(std::make_unique<GatedQueue>(), control.session(), Lane::kDemand, 1000);
+      MakePacedQueue(std::unique_ptr<Queue>(gate), control.session(), Lane::kPrefetch, 1000);
+  const auto demand =
+      MakePacedQueue(std::make_unique<GatedQueue>(), control.session(), Lane::kDemand, 1000);
   gate->open = false;
   for (uint64_t tag = 0; tag < 6; ++tag) {
     prefetch->Push({Direction::kRead, SlabId{}, 0, kChunkPages, nullptr, 1U << tag});
@@ -111,7 +113,7 @@ TEST_CASE("a prefetch that the program has passed by is dropped, unless a thread
   CHECK(gate->tags.size() == 2);
   if (missed) CHECK(Move(*demand, Direction::kRead, SlabId{}, 0, Pages(1)) == 0);
   if (hurried) demand->Hurry();
-  std::this_thread::sleep_for(kPrefetchIsLateAfter + std::chrono::milliseconds(5));
+  std::this_thread::sleep_for(wire::kPrefetchIsLateAfter + std::chrono::milliseconds(5));
   gate->open = true;
   uint64_t tags = 0;
   const std::vector<Completion> done = Await(*prefetch, 6);
@@ -130,8 +132,8 @@ TEST_CASE("neither pages nor grants come faster than the bandwidth") {
   const Lane lane = GENERATE(Lane::kDemand, Lane::kPrefetch);
   wire::Dial pacer;
   REQUIRE(control.Connect(pacer, wire::Role::kPacer, lane).ok());
-  const auto granted = Pace(std::make_unique<GatedQueue>(), control.session(), lane,
-                            pacer.welcome().pages_per_second, pacer.TakeSocket());
+  const auto granted = MakePacedQueue(std::make_unique<GatedQueue>(), control.session(), lane,
+                                      pacer.welcome().pages_per_second, pacer.TakeSocket());
   const auto queue = Must(store->OpenQueue(lane));
   const Pages written(kChunkPages, 1);
   const Pages read(kChunkPages);

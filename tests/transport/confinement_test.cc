@@ -221,7 +221,7 @@ TEST_CASE("a server that closes what it is handed gets an error of its own") {
   uint8_t byte = 0;
   REQUIRE(read(server.get(), &byte, 1) == 1);
   CHECK((byte != wire::kGoodbye && byte <= wire::kLargestHurry));
-  CHECK(dial.Finish(std::chrono::minutes(1)) == wire::Dial::kShutOut);
+  CHECK(dial.Finish(std::chrono::minutes(1)) == wire::Dial::kHandoverRefused);
 }
 
 TEST_CASE("a host's name is remembered for a jail that has no resolver") {

@@ -61,6 +61,7 @@ class PlainQueue final : public InlineQueue {
 
 class RingQueue final : public Queue {
  public:
+  // The most transfers that the kernel has at once. Further ones wait in `waiting_`.
   static constexpr unsigned kSlots = 128;
 
   RingQueue(int file, std::unique_ptr<Ring> ring) : file_(file), ring_(std::move(ring)) {

@@ -24,8 +24,8 @@ bool SetLock(int file, SlabRun run, short type) {
   return fcntl(file, F_OFD_SETLK, &lock) == 0;
 }
 
-// Some slabs that another description has locked, overlapping `run`; or none, at its end.
-// In doubt, all of them are.
+// Some slabs that another description has locked, overlapping `run`; or none, at its end. If the
+// kernel cannot tell, the whole run counts as locked.
 SlabRun OtherHolding(int file, SlabRun run) {
   struct flock lock = LockOn(run, F_WRLCK);
   if (fcntl(file, F_OFD_GETLK, &lock) != 0) return run;

@@ -27,8 +27,8 @@ Fd Reopen(int file);
 // For one thread at a time. What returns a bool fails with errno set.
 class SlabLocks {
  public:
-  // `store` is for messages. An heir gives the descriptor and the ticket from Share. The ticket is
-  // copied, since its memory is the parent's.
+  // `store` is for messages. A forked child gives the descriptor and the ticket from Share. The
+  // ticket is copied, since its memory is the parent's.
   SlabLocks(std::string store, Fd file, std::string_view ticket = "")
       : store_(std::move(store)), file_(std::move(file)), held_(ticket) {}
 

@@ -6,16 +6,12 @@
 
 #include "base/log.h"
 #include "transport/queue_support.h"
+#include "transport/rdma/thresholds.h"
 
 namespace farmem::rdma {
 namespace {
 
-// Enough for a buffer full of single pages.
-constexpr int kWantedSendDepth = 288;
 constexpr uint32_t kReceiveDepth = Link::kMinDepth;
-
-// Several round trips on hardware, and about what an interrupt and a wake-up cost.
-constexpr std::chrono::microseconds kPollFor(50);
 
 int ErrnoOf(ibv_wc_status status) {
   switch (status) {

@@ -7,6 +7,7 @@
 #include "transport/mapping.h"
 #include "transport/rdma/endpoint.h"
 #include "transport/rdma/link.h"
+#include "transport/rdma/thresholds.h"
 
 namespace farmem::rdma {
 
@@ -51,7 +52,7 @@ class Connection final : public Link {
 
   Shape shape_;
   int error_ = 0;
-  std::array<ibv_wc, 32> fetched_;
+  std::array<ibv_wc, kCompletionsAtOnce> fetched_;
   size_t fetched_count_ = 0;
 
   struct {

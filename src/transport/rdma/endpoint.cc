@@ -5,16 +5,17 @@
 #include <cerrno>
 #include <cstring>
 
-#include "transport/patience.h"
 #include "transport/queue_support.h"
+#include "transport/rdma/thresholds.h"
+#include "transport/stall_timer.h"
 
 namespace farmem::rdma {
 namespace {
 
 rdma_conn_param Parameters() {
   rdma_conn_param parameters{};
-  // The most there is. A device then gives up after some seconds, but Soft-RoCE never does, so
-  // the queues keep time themselves.
+  // Seven retries are the most there can be. A device then gives up after some seconds, but
+  // Soft-RoCE never does, so the queues keep time themselves.
   parameters.retry_count = 7;
   // Credits mean that a message never finds no receive posted. If one did, 7 retries for ever.
   parameters.rnr_retry_count = 7;
@@ -36,8 +37,9 @@ absl::Status Endpoint::Open() {
 }
 
 absl::StatusOr<Endpoint> Endpoint::Resolve(wire::Address server, Duration timeout) {
-  const auto milliseconds = static_cast<int>(std::clamp<int64_t>(
-      std::chrono::ceil<std::chrono::milliseconds>(timeout).count(), 1, 60'000));
+  const auto milliseconds = static_cast<int>(
+      std::clamp<int64_t>(std::chrono::ceil<std::chrono::milliseconds>(timeout).count(), 1,
+                          kLongestResolveMilliseconds));
   Endpoint endpoint;
   FARMEM_RETURN_IF_ERROR(endpoint.Open());
   const char* what = "find an RDMA device that reaches it";
@@ -62,7 +64,7 @@ absl::StatusOr<Endpoint> Endpoint::Bind(wire::Address local) {
 }
 
 absl::StatusOr<uint16_t> Endpoint::Listen() {
-  if (Api().rdma_listen(id(), 4) != 0) return Failure("listen for an RDMA connection");
+  if (Api().rdma_listen(id(), kListenBacklog) != 0) return Failure("listen for an RDMA connection");
   return ntohs(Api().rdma_get_src_port(id()));
 }
 
@@ -107,11 +109,11 @@ absl::Status Endpoint::Accept() {
 }
 
 Owned<rdma_cm_event> Endpoint::NextEvent(Duration timeout, int socket) {
-  for (Patience patience(timeout);;) {
+  for (StallTimer timer(timeout);;) {
     rdma_cm_event* event = nullptr;
     if (Api().rdma_get_cm_event(events_.get(), &event) == 0) return Owned<rdma_cm_event>(event);
-    if (LastError() != EAGAIN || patience.Exhausted() || IsReadable(socket)) return nullptr;
-    SleepUntil({Readable(events_->fd), Readable(socket)}, {}, patience.nap());
+    if (LastError() != EAGAIN || timer.Expired() || IsReadable(socket)) return nullptr;
+    SleepUntil({Readable(events_->fd), Readable(socket)}, {}, timer.max_sleep());
   }
 }
 

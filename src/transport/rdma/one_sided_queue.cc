@@ -19,7 +19,7 @@ OneSidedQueue::OneSidedQueue(std::unique_ptr<Link> link, const KeyDirectory& key
       shape_(link_->shape()),
       keys_(keys),
       write_error_(write_error),
-      patience_(timeout) {
+      stall_timer_(timeout) {
   FARMEM_CHECK(shape_.buffer.size() >= kBufferSize);
 }
 
@@ -44,8 +44,8 @@ size_t OneSidedQueue::Reap(std::span<Completion> completions) {
       PostChains();
     }
     if (finished > 0) {
-      patience_.NoteProgress();
-    } else if (error != 0 || patience_.Exhausted()) {
+      stall_timer_.NoteProgress();
+    } else if (error != 0 || stall_timer_.Expired()) {
       Fail(error != 0 ? error : ETIMEDOUT);
     }
   }
@@ -58,7 +58,7 @@ void OneSidedQueue::Wait(std::span<const int> descriptors, Duration timeout) {
   if (chains_.empty()) {
     SleepUntil({}, descriptors, timeout);
   } else {
-    link_->Wait(descriptors, std::min(timeout, patience_.nap()));
+    link_->Wait(descriptors, std::min(timeout, stall_timer_.max_sleep()));
   }
 }
 

@@ -6,9 +6,9 @@
 #include <optional>
 
 #include "transport/fifo.h"
-#include "transport/patience.h"
 #include "transport/rdma/link.h"
 #include "transport/slab_directory.h"
+#include "transport/stall_timer.h"
 #include "transport/store.h"
 
 namespace farmem::rdma {
@@ -65,7 +65,7 @@ class OneSidedQueue final : public Queue {
   const Link::Shape shape_;
   const KeyDirectory& keys_;
   std::atomic<int>& write_error_;
-  Patience patience_;
+  StallTimer stall_timer_;
   int error_ = 0;
 
   uint32_t ring_next_ = 0;

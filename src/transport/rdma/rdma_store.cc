@@ -17,7 +17,7 @@ constexpr size_t kLanes = static_cast<size_t>(Lane::kWriteBack) + 1;
 static_assert(kLanes * rdma::OneSidedQueue::kBufferSize <= 5 * kMiB);
 static_assert(kLanes * rdma::MessagePipe::kBufferSize <= 5 * kMiB);
 
-absl::Status About(const std::string& name, const absl::Status& status) {
+absl::Status WithStoreName(const std::string& name, const absl::Status& status) {
   if (status.ok()) return status;
   return {status.code(), "store " + name + ": " + std::string(status.message())};
 }
@@ -27,11 +27,12 @@ class RdmaStore final : public ServedStore {
   RdmaStore(const Url& url, Control control)
       : ServedStore(std::move(control)), one_sided_(!url.two_sided) {}
 
-  absl::Status Try() {
+  absl::Status TestConnection() {
     Control::Invited invited{};
-    const auto link = Approach(Lane::kDemand, kLanes * buffer_size(), invited);
+    const auto link = PrepareConnection(Lane::kDemand, kLanes * buffer_size(), invited);
     if (!link.ok()) return link.status();
-    return About(control_.name(), (*link)->endpoint().Connect(invited.secret, control_.timeout()));
+    return WithStoreName(control_.name(),
+                         (*link)->endpoint().Connect(invited.secret, control_.timeout()));
   }
 
   // The parent's keys are no good here: this process has a protection domain of its own.
@@ -42,7 +43,8 @@ class RdmaStore final : public ServedStore {
 
   absl::StatusOr<std::unique_ptr<Queue>> OpenQueue(Lane lane) override {
     Control::Invited invited{};
-    absl::StatusOr<std::unique_ptr<Connection>> link = Approach(lane, buffer_size(), invited);
+    absl::StatusOr<std::unique_ptr<Connection>> link =
+        PrepareConnection(lane, buffer_size(), invited);
     if (!link.ok()) return link.status();
     rdma::Endpoint& endpoint = (*link)->endpoint();
     std::unique_ptr<Queue> queue;
@@ -54,13 +56,13 @@ class RdmaStore final : public ServedStore {
                                             control_.session(), lane, std::nullopt);
     }
     FARMEM_RETURN_IF_ERROR(
-        About(control_.name(), endpoint.Connect(invited.secret, control_.timeout())));
+        WithStoreName(control_.name(), endpoint.Connect(invited.secret, control_.timeout())));
     wire::Dial pacer;
     if (one_sided_ && invited.pages_per_second != 0) {
       FARMEM_RETURN_IF_ERROR(control_.Connect(pacer, wire::Role::kPacer, lane));
     }
-    return Pace(std::move(queue), control_.session(), lane, invited.pages_per_second,
-                pacer.TakeSocket());
+    return MakePacedQueue(std::move(queue), control_.session(), lane, invited.pages_per_second,
+                          pacer.TakeSocket());
   }
 
   absl::StatusOr<SlabId> Allocate() override {
@@ -84,17 +86,17 @@ class RdmaStore final : public ServedStore {
   }
 
   // All of a connection but the last step, for which it gives the `invitation`.
-  absl::StatusOr<std::unique_ptr<Connection>> Approach(Lane lane, size_t bytes,
-                                                       Control::Invited& invitation) {
-    FARMEM_RETURN_IF_ERROR(About(control_.name(), rdma::Load(rdma::Isolation::kPrivate)));
+  absl::StatusOr<std::unique_ptr<Connection>> PrepareConnection(Lane lane, size_t bytes,
+                                                                Control::Invited& invitation) {
+    FARMEM_RETURN_IF_ERROR(WithStoreName(control_.name(), rdma::Load(rdma::Isolation::kPrivate)));
     absl::StatusOr<Control::Invited> invited =
         control_.AskForRdma(lane, one_sided_ ? wire::Role::kOneSided : wire::Role::kTwoSided);
     if (!invited.ok()) return invited.status();
     invitation = *std::move(invited);
     auto endpoint = rdma::Endpoint::Resolve(invitation.address, control_.timeout());
-    if (!endpoint.ok()) return About(control_.name(), endpoint.status());
+    if (!endpoint.ok()) return WithStoreName(control_.name(), endpoint.status());
     auto link = Connection::Open(*std::move(endpoint), std::move(invitation.socket), bytes);
-    if (!link.ok()) return About(control_.name(), link.status());
+    if (!link.ok()) return WithStoreName(control_.name(), link.status());
     return link;
   }
 
@@ -112,12 +114,12 @@ class RdmaStore final : public ServedStore {
 }  // namespace
 
 absl::Status PrepareForRdma(const Url& url) {
-  return About(url.ToString(), rdma::Load(rdma::Isolation::kPrivate));
+  return WithStoreName(url.ToString(), rdma::Load(rdma::Isolation::kPrivate));
 }
 
 absl::StatusOr<std::unique_ptr<Store>> OpenRdmaStore(const Url& url, Control control) {
   auto store = std::make_unique<RdmaStore>(url, std::move(control));
-  FARMEM_RETURN_IF_ERROR(store->Try());
+  FARMEM_RETURN_IF_ERROR(store->TestConnection());
   return store;
 }
 

@@ -10,7 +10,7 @@ namespace farmem {
 // Loads the libraries, and fails if this machine has no device.
 absl::Status PrepareForRdma(const Url& url);
 
-// Proves the device, the path and the allowance of locked memory with one trial connection.
+// Tests the device, the route and the limit on locked memory with one trial connection.
 absl::StatusOr<std::unique_ptr<Store>> OpenRdmaStore(const Url& url, Control control);
 absl::StatusOr<std::unique_ptr<Store>> InheritRdmaStore(const Url& url, Control control);
 

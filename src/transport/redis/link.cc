@@ -73,7 +73,7 @@ int Link::Connect() {
   const wire::Address address = service_.AddressOf(node_);
   socket_ = Fd(socket(address.family(), SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0));
   if (!socket_.valid()) return errno;
-  wire::Tune(socket_.get(), address);
+  wire::SetSocketOptions(socket_.get(), address);
   if (connect(socket_.get(), address.get(), address.size) != 0 && errno != EINPROGRESS)
     return errno;
   identity_ = {};

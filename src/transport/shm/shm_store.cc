@@ -62,7 +62,7 @@ class ShmQueue final : public InlineQueue {
 };
 
 // Touching a mapping beyond the end of its file would kill the process.
-bool IsWholeForGood(int file) {
+bool HasSealedSize(int file) {
   const int seals = fcntl(file, F_GET_SEALS);
   struct stat about;
   return seals != -1 && (seals & F_SEAL_SHRINK) != 0 && fstat(file, &about) == 0 &&
@@ -136,7 +136,7 @@ class ShmStore final : public ServedStore {
       return failure("its descriptor did not arrive; raise the limit on open files (ulimit -n)");
     }
     for (size_t i = 0; i < slabs.ids.size(); ++i) {
-      if (directory_.Find(slabs.ids[i]) != nullptr || !IsWholeForGood(slabs.files[i].get())) {
+      if (directory_.Find(slabs.ids[i]) != nullptr || !HasSealedSize(slabs.files[i].get())) {
         return failure("the server broke the protocol; restart it");
       }
       Mapping mapping = MapAligned(kSlabSize, slabs.files[i].get());

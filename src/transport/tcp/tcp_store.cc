@@ -18,7 +18,8 @@ class TcpStore final : public ServedStore {
     auto queue =
         std::make_unique<StreamQueue>(MakeSocketChannel(dial.TakeSocket(), lane),
                                       control_.session(), lane, dial.transcript().hello.epoch);
-    return Pace(std::move(queue), control_.session(), lane, dial.welcome().pages_per_second);
+    return MakePacedQueue(std::move(queue), control_.session(), lane,
+                          dial.welcome().pages_per_second);
   }
 
   absl::StatusOr<SlabId> Allocate() override {

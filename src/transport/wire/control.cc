@@ -7,14 +7,12 @@
 #include "transport/functions.h"
 #include "transport/queue_support.h"
 #include "transport/stripes.h"
+#include "transport/wire/thresholds.h"
 
 namespace farmem {
 namespace {
 
 using wire::AsBytes;
-
-// Each costs a descriptor. An older child's share ends with its lease instead.
-constexpr size_t kMostWatchedHeirs = 32;
 
 std::vector<std::byte> Concatenate(std::initializer_list<std::span<const std::byte>> parts) {
   size_t bytes = 0;
@@ -49,41 +47,42 @@ absl::StatusOr<Control> Control::Inherit(const Url& url, Duration timeout,
 }
 
 absl::StatusOr<Control::Slabs> Control::Allocate() {
-  DisownTheDead();
+  DisownEndedHeirs();
   const Clock::time_point start = Clock::now();
   absl::StatusOr<Slabs> slabs = Call(wire::Op::kAllocate, {});
   while (verdict_ == wire::Verdict::kRoomSoon &&
-         Clock::now() - start < std::min<Duration>(timeout(), std::chrono::seconds(5))) {
-    SleepUntil({}, {}, std::chrono::milliseconds(20));
+         Clock::now() - start < std::min(timeout(), wire::kRoomSoonWait)) {
+    SleepUntil({}, {}, wire::kRoomSoonPause);
     slabs = Call(wire::Op::kAllocate, {});
   }
   if (absl::IsResourceExhausted(slabs.status())) nearly_full_ = true;
   if (!slabs.ok()) return slabs;
-  nearly_full_ = slabs->ids.back() >= SlabId{wire::kFullLoad / 4 * 3};
+  nearly_full_ = slabs->ids.back() >= SlabId{wire::kFullLoad * wire::kNearlyFullPercent / 100};
   slabs->ids.pop_back();
   return slabs;
 }
 
 absl::Status Control::Free(SlabId slab) { return Call(wire::Op::kFree, {&slab, 1}).status(); }
 
-// The heir's anchor waits inside the lifeline, so it lasts even if the parent ends first.
+// The child's anchor is sent through the socket that the child inherits. It stays in flight there,
+// so it lasts even if the parent ends first.
 absl::StatusOr<Inheritance> Control::Share() {
-  DisownTheDead();
+  DisownEndedHeirs();
   Fd ours;
   Fd theirs;
   if (const int error = wire::OpenSocketPair(SOCK_STREAM, ours, theirs)) {
     return session_->Unreachable(error);
   }
   wire::Dial dial;
-  const auto join = [&](Duration patience) {
+  const auto join = [&](Duration max_wait) {
     Answer unused;
-    FARMEM_RETURN_IF_ERROR(ClearBacklog(patience, unused));  // Or it would inherit freed slabs.
-    absl::Status status = session_->Connect(dial, wire::Role::kHeir, Lane{}, patience);
+    FARMEM_RETURN_IF_ERROR(ClearBacklog(max_wait, unused));  // Or it would inherit freed slabs.
+    absl::Status status = session_->Connect(dial, wire::Role::kHeir, Lane{}, max_wait);
     if (!status.ok() && dial.connected()) Disown(dial.transcript().hello.nonce);
     return status;
   };
   // The child cannot live without this, so it gets the whole timeout.
-  FARMEM_RETURN_IF_ERROR(Persist(timeout(), join));
+  FARMEM_RETURN_IF_ERROR(Retry(timeout(), join));
   Session::Ticket ticket = session_->ticket();
   ticket.client = dial.transcript().hello.nonce;
   ticket.secret = dial.transcript().NewSecret(ticket.secret);
@@ -93,8 +92,8 @@ absl::StatusOr<Inheritance> Control::Share() {
     Disown(ticket.client);
     return session_->Unreachable(error);
   }
-  if (!session_->is_local()) {  // Else there is no lease to cut short.
-    if (heirs_.size() == kMostWatchedHeirs) heirs_.erase(heirs_.begin());
+  if (!session_->is_local()) {  // A Unix socket has no lease to end early.
+    if (heirs_.size() == wire::kMostWatchedHeirs) heirs_.erase(heirs_.begin());
     heirs_.push_back({std::move(ours), ticket.client});
   }
   return Inheritance{std::move(theirs), {reinterpret_cast<const char*>(&ticket), sizeof ticket}};
@@ -106,17 +105,18 @@ void Control::Disown(const wire::Nonce& client) {
   backlog_.push_back({wire::Op::kDisown, std::move(words)});
 }
 
-// The server cannot tell a child's end from a cut, and would keep its hold for a lease.
-void Control::DisownTheDead() {
+// The server cannot tell a child that has ended from a broken connection, and would keep its slabs
+// until its lease is over. So the parent tells it.
+void Control::DisownEndedHeirs() {
   std::erase_if(heirs_, [&](const Heir& heir) {
-    const bool dead = IsReadable(heir.lifeline.get());
+    const bool dead = IsReadable(heir.liveness_socket.get());
     if (dead) Disown(heir.client);
     return dead;
   });
 }
 
 absl::StatusOr<size_t> Control::Thaw(std::span<SlabId> slabs) {
-  DisownTheDead();
+  DisownEndedHeirs();
   size_t thawed = 0;
   for (size_t start = 0; start < slabs.size(); start += wire::kMaxBatch) {
     const auto batch = slabs.subspan(start, std::min(wire::kMaxBatch, slabs.size() - start));
@@ -152,7 +152,8 @@ absl::StatusOr<size_t> Control::Fold(const farmem_function& function,
   return Offload(wire::Op::kFold, task, stripes, state, output);
 }
 
-// The caller can fetch the pages instead, so only a connection that was already cut is replaced.
+// The caller can fetch the pages instead, so the only retry is for an idle connection that turns
+// out to be broken.
 absl::StatusOr<size_t> Control::Offload(wire::Op op, wire::Task task,
                                         std::span<const Stripe> stripes, std::byte* state,
                                         std::byte* output) {
@@ -174,12 +175,12 @@ absl::StatusOr<size_t> Control::Offload(wire::Op op, wire::Task task,
     if (const int error = wire::Receive(socket_.get(), new_state, timeout())) return error;
     return wire::Receive(socket_.get(), {output, written}, timeout());
   };
-  for (bool may_be_cut = socket_.valid();; may_be_cut = false) {
-    FARMEM_RETURN_IF_ERROR(Reconnect(Allowance()));
+  for (bool may_be_stale = socket_.valid();; may_be_stale = false) {
+    FARMEM_RETURN_IF_ERROR(Reconnect(CallTimeout()));
     const int error = exchange();
     if (error == 0) break;
     wire::Abort(socket_);
-    if (!may_be_cut || error == ETIMEDOUT) return session_->Unreachable(error);
+    if (!may_be_stale || error == ETIMEDOUT) return session_->Unreachable(error);
   }
   if (reply.verdict != wire::Verdict::kOk) return session_->Refused(reply.verdict);
   std::ranges::copy(new_state, state);
@@ -196,8 +197,8 @@ absl::Status Control::ForEachHeld(absl::FunctionRef<absl::Status(const Slabs&)> 
 }
 
 absl::Status Control::Connect(wire::Dial& dial, wire::Role role, Lane lane) {
-  return Persist(timeout(),
-                 [&](Duration patience) { return session_->Connect(dial, role, lane, patience); });
+  return Retry(timeout(),
+               [&](Duration max_wait) { return session_->Connect(dial, role, lane, max_wait); });
 }
 
 absl::StatusOr<Control::Invited> Control::AskForRdma(Lane lane, wire::Role role) {
@@ -218,28 +219,28 @@ absl::StatusOr<std::vector<uint32_t>> Control::Grant(std::span<const SlabId> sla
   return keys;
 }
 
-// Once one call has waited in vain, the next ones hold up their thread only briefly.
-Duration Control::Allowance() const {
-  return gave_up_ ? std::min<Duration>(timeout(), std::chrono::seconds(1)) : timeout();
+// Once one call has timed out, later ones wait only briefly, until one succeeds.
+Duration Control::CallTimeout() const {
+  return gave_up_ ? std::min(timeout(), wire::kTimeoutAfterGivingUp) : timeout();
 }
 
-absl::Status Control::Persist(Duration timeout, absl::FunctionRef<absl::Status(Duration)> attempt) {
-  using std::chrono::milliseconds;
+absl::Status Control::Retry(Duration timeout, absl::FunctionRef<absl::Status(Duration)> attempt) {
   Duration pause{};
   for (Duration waited{};;
-       pause = std::min<Duration>(2 * pause + milliseconds(1), milliseconds(50))) {
-    // A Unix socket cannot be cut, so a new one is no better than the old.
-    const Duration patience =
-        session_->is_local() ? timeout - waited : std::min(timeout - waited, session_->stall());
+       pause = std::min(2 * pause + wire::kFirstRetryPause, wire::kLongestControlPause)) {
+    // No network can break a Unix socket, so a new one would be no better than the old.
+    const Duration max_wait = session_->is_local()
+                                  ? timeout - waited
+                                  : std::min(timeout - waited, session_->stall_timeout());
     const Clock::time_point start = Clock::now();
-    absl::Status status = attempt(patience);
+    absl::Status status = attempt(max_wait);
     const bool is_final =
-        !absl::IsUnavailable(status) || session_->hopeless() != 0 || session_->is_local();
-    // With only a short allowance left, a second failure is the last.
+        !absl::IsUnavailable(status) || session_->fatal_error() != 0 || session_->is_local();
+    // With a shortened timeout, there are only two tries.
     const bool is_brief = timeout < this->timeout() && pause > Duration::zero();
     if (!is_final && !is_brief) SleepUntil({}, {}, pause);
     // Time for which this process was itself stopped does not count.
-    waited += std::min(Clock::now() - start - pause, patience) + pause;
+    waited += std::min(Clock::now() - start - pause, max_wait) + pause;
     if (is_final || is_brief || waited >= timeout) {
       gave_up_ = absl::IsUnavailable(status);
       return status;
@@ -247,12 +248,13 @@ absl::Status Control::Persist(Duration timeout, absl::FunctionRef<absl::Status(D
   }
 }
 
-// A slab that is freed may be a relative's to write, so late writes must be stopped first.
-absl::Status Control::Reconnect(Duration patience) {
-  if (epoch_ != session_->epoch() || session_->hopeless() != 0) wire::Abort(socket_);
+// A relative may write to a slab once we have freed it, so our late writes must be stopped first.
+// Connecting in the current epoch does that.
+absl::Status Control::Reconnect(Duration max_wait) {
+  if (epoch_ != session_->epoch() || session_->fatal_error() != 0) wire::Abort(socket_);
   if (socket_.valid()) return absl::OkStatus();
   wire::Dial dial;
-  FARMEM_RETURN_IF_ERROR(session_->Connect(dial, wire::Role::kControl, Lane{}, patience));
+  FARMEM_RETURN_IF_ERROR(session_->Connect(dial, wire::Role::kControl, Lane{}, max_wait));
   epoch_ = dial.transcript().hello.epoch;
   socket_ = dial.TakeSocket();
   return absl::OkStatus();
@@ -262,7 +264,7 @@ absl::StatusOr<Control::Slabs> Control::Call(wire::Op op, std::span<const SlabId
   backlog_.push_back({op, {items.begin(), items.end()}});
   Answer answer;
   absl::Status status =
-      Persist(Allowance(), [&](Duration patience) { return ClearBacklog(patience, answer); });
+      Retry(CallTimeout(), [&](Duration max_wait) { return ClearBacklog(max_wait, answer); });
   verdict_ = status.ok() ? answer.verdict : wire::Verdict::kOk;
   if (absl::IsDataLoss(status)) {
     backlog_.clear();
@@ -275,13 +277,13 @@ absl::StatusOr<Control::Slabs> Control::Call(wire::Op op, std::span<const SlabId
   return std::move(answer.slabs);
 }
 
-absl::Status Control::ClearBacklog(Duration patience, Answer& last) {
+absl::Status Control::ClearBacklog(Duration max_wait, Answer& last) {
   while (!backlog_.empty()) {
-    FARMEM_RETURN_IF_ERROR(Reconnect(patience));
+    FARMEM_RETURN_IF_ERROR(Reconnect(max_wait));
     Request& request = backlog_.front();
     if (request.sequence == 0) request.sequence = ++sequence_;
     last = {};
-    if (const int error = Exchange(request, patience, last)) {
+    if (const int error = Exchange(request, max_wait, last)) {
       wire::Abort(socket_);
       return session_->Unreachable(error);
     }
@@ -296,14 +298,14 @@ absl::Status Control::ClearBacklog(Duration patience, Answer& last) {
 }
 
 // Returns 0 or an errno value.
-int Control::Exchange(const Request& request, Duration patience, Answer& answer) {
+int Control::Exchange(const Request& request, Duration max_wait, Answer& answer) {
   wire::Header header{.op = request.op,
                       .count = static_cast<uint32_t>(request.items.size()),
                       .sequence = request.sequence};
   const auto message = Concatenate({AsBytes(header), std::as_bytes(std::span(request.items))});
   const int socket = socket_.get();
-  if (const int error = wire::Send(socket, message, patience)) return error;
-  if (const int error = wire::Receive(socket, AsBytes(header), patience, &answer.slabs.files)) {
+  if (const int error = wire::Send(socket, message, max_wait)) return error;
+  if (const int error = wire::Receive(socket, AsBytes(header), max_wait, &answer.slabs.files)) {
     return error;
   }
   if (header.op != request.op || header.sequence != request.sequence ||
@@ -313,7 +315,7 @@ int Control::Exchange(const Request& request, Duration patience, Answer& answer)
   answer.verdict = header.verdict;
   std::vector<SlabId>& ids = answer.slabs.ids;
   ids.resize(header.count);
-  if (const int error = wire::Receive(socket, std::as_writable_bytes(std::span(ids)), patience)) {
+  if (const int error = wire::Receive(socket, std::as_writable_bytes(std::span(ids)), max_wait)) {
     return error;
   }
   if (header.verdict != wire::Verdict::kOk) return ids.empty() ? 0 : EPROTO;

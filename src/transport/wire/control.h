@@ -73,22 +73,22 @@ class Control {
     wire::Verdict verdict = wire::Verdict::kOk;
     Slabs slabs;
   };
-  // A child holds the other end of `lifeline` for as long as it lives.
+  // A forked child. It holds the other end of the socket for as long as it lives.
   struct Heir {
-    Fd lifeline;
+    Fd liveness_socket;
     wire::Nonce client;
   };
 
-  absl::Status Persist(Duration timeout, absl::FunctionRef<absl::Status(Duration)> attempt);
-  absl::Status Reconnect(Duration patience);
+  absl::Status Retry(Duration timeout, absl::FunctionRef<absl::Status(Duration)> attempt);
+  absl::Status Reconnect(Duration max_wait);
   absl::StatusOr<Slabs> Call(wire::Op op, std::span<const SlabId> items);
-  absl::Status ClearBacklog(Duration patience, Answer& last);
-  int Exchange(const Request& request, Duration patience, Answer& answer);
+  absl::Status ClearBacklog(Duration max_wait, Answer& last);
+  int Exchange(const Request& request, Duration max_wait, Answer& answer);
   absl::StatusOr<size_t> Offload(wire::Op op, wire::Task task, std::span<const Stripe> stripes,
                                  std::byte* state, std::byte* output);
   void Disown(const wire::Nonce& client);
-  void DisownTheDead();
-  Duration Allowance() const;
+  void DisownEndedHeirs();
+  Duration CallTimeout() const;
 
   std::unique_ptr<Session> session_;
   Fd socket_;

@@ -1,7 +1,7 @@
 #include "transport/wire/dial.h"
 
-#include "transport/patience.h"
 #include "transport/queue_support.h"
+#include "transport/stall_timer.h"
 
 namespace farmem::wire {
 
@@ -10,7 +10,7 @@ void Dial::Start(const Route& route, const Hello& hello, const Secret& secret) {
   secret_ = secret;
   transcript_.hello = hello;
   transcript_.hello.nonce = RandomNonce();
-  heard_ = {};
+  incoming_ = {};
   sent_ = received_ = 0;
   Attempt attempt = BeginConnecting(route);
   socket_ = std::move(attempt.socket);
@@ -25,7 +25,7 @@ int Dial::Step() {
     error_ = error;
     // An older server closes what it is handed.
     if (handed_over() && received_ == 0 && (error == ECONNRESET || error == EPIPE)) {
-      error_ = path_error_ == ENOENT || path_error_ == EACCES ? kShutOut : path_error_;
+      error_ = path_error_ == ENOENT || path_error_ == EACCES ? kHandoverRefused : path_error_;
     }
   }
   Cancel();
@@ -33,30 +33,30 @@ int Dial::Step() {
 }
 
 int Dial::Finish(Duration timeout) {
-  for (Patience patience(timeout);;) {
+  for (StallTimer timer(timeout);;) {
     if (const int error = Step(); error != EINPROGRESS) return error;
-    if (patience.Exhausted()) return ETIMEDOUT;
-    SleepUntil({event()}, {}, patience.nap());
+    if (timer.Expired()) return ETIMEDOUT;
+    SleepUntil({event()}, {}, timer.max_sleep());
   }
 }
 
 int Dial::Advance() {
-  if (const int error = SayUpTo(sizeof(Preamble))) return error;
-  if (const int error = HearUpTo(sizeof(Preamble))) return error;
-  if (heard_.challenge.preamble.magic != kMagic) return kNotAMemserver;
+  if (const int error = SendUpTo(sizeof(Preamble))) return error;
+  if (const int error = ReceiveUpTo(sizeof(Preamble))) return error;
+  if (incoming_.challenge.preamble.magic != kMagic) return kNotAMemserver;
   if (version() != kVersion) return kOtherVersion;
-  if (const int error = HearUpTo(sizeof(Challenge))) return error;
+  if (const int error = ReceiveUpTo(sizeof(Challenge))) return error;
   if (sent_ == sizeof(Preamble)) {
-    transcript_.challenge = heard_.challenge.nonce;
+    transcript_.challenge = incoming_.challenge.nonce;
     transcript_.hello.proof = transcript_.ProveHello(secret_);
   }
-  if (const int error = SayUpTo(sizeof(Hello))) return error;
-  if (const int error = HearUpTo(sizeof heard_)) return error;
+  if (const int error = SendUpTo(sizeof(Hello))) return error;
+  if (const int error = ReceiveUpTo(sizeof incoming_)) return error;
   if (!Matches(welcome().proof, transcript_.ProveWelcome(secret_, welcome()))) return EPROTO;
   return welcome().verdict == Verdict::kOk ? 0 : kRefused;
 }
 
-int Dial::SayUpTo(size_t end) {
+int Dial::SendUpTo(size_t end) {
   while (sent_ < end) {
     const ssize_t sent = send(socket_.get(), &AsBytes(transcript_.hello)[sent_], end - sent_,
                               MSG_DONTWAIT | MSG_NOSIGNAL);
@@ -66,10 +66,10 @@ int Dial::SayUpTo(size_t end) {
   return 0;
 }
 
-int Dial::HearUpTo(size_t end) {
+int Dial::ReceiveUpTo(size_t end) {
   while (received_ < end) {
     const ssize_t received =
-        recv(socket_.get(), &AsBytes(heard_)[received_], end - received_, MSG_DONTWAIT);
+        recv(socket_.get(), &AsBytes(incoming_)[received_], end - received_, MSG_DONTWAIT);
     if (received == 0) return ECONNRESET;
     if (received < 0) return errno == EAGAIN || errno == EINTR ? EINPROGRESS : errno;
     received_ += static_cast<size_t>(received);

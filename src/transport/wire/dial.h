@@ -17,7 +17,7 @@ class Dial {
   static constexpr int kOtherVersion = EPROTONOSUPPORT;
   static constexpr int kRefused = EKEYREJECTED;  // The welcome says why.
   // The path is out of reach, and the server took no connection that was handed to it.
-  static constexpr int kShutOut = ENOLINK;
+  static constexpr int kHandoverRefused = ENOLINK;
 
   Dial() = default;
   Dial(const Dial&) = delete;
@@ -40,13 +40,13 @@ class Dial {
 
   Fd TakeSocket() { return std::move(socket_); }
   const Transcript& transcript() const { return transcript_; }
-  const Welcome& welcome() const { return heard_.welcome; }
-  uint32_t version() const { return heard_.challenge.preamble.version; }
+  const Welcome& welcome() const { return incoming_.welcome; }
+  uint32_t version() const { return incoming_.challenge.preamble.version; }
 
  private:
   int Advance();
-  int SayUpTo(size_t end);
-  int HearUpTo(size_t end);
+  int SendUpTo(size_t end);
+  int ReceiveUpTo(size_t end);
 
   Fd socket_;
   int error_ = 0;
@@ -56,7 +56,7 @@ class Dial {
   struct {
     Challenge challenge;
     Welcome welcome;
-  } heard_;
+  } incoming_;
   size_t sent_ = 0;
   size_t received_ = 0;
 };

@@ -3,8 +3,9 @@
 #include <cerrno>
 
 #include "base/bounded_vector.h"
-#include "transport/patience.h"
 #include "transport/queue_support.h"
+#include "transport/stall_timer.h"
+#include "transport/wire/thresholds.h"
 
 namespace farmem {
 namespace {
@@ -13,27 +14,26 @@ namespace {
 // server has gone, the queue pair says so.
 class Grants {
  public:
-  Grants(Fd socket, Duration timeout) : socket_(std::move(socket)), patience_(timeout) {}
+  Grants(Fd socket, Duration timeout) : socket_(std::move(socket)), stall_timer_(timeout) {}
 
   int socket() const { return socket_.get(); }
-  Duration nap() const { return patience_.nap(); }
+  Duration max_sleep() const { return stall_timer_.max_sleep(); }
 
   // `queued` counts this transfer and those behind it.
   bool Take(const Transfer& transfer, size_t queued) {
     if (!socket_.valid()) return true;
     Account& account = accounts_[transfer.direction == Direction::kWrite];
-    if (account.granted < transfer.pages) Listen();
-    // With a few pages in hand, a lone fault needs no further round trip.
-    constexpr size_t kSpare = 16;
-    const size_t wanted = std::min(queued, 2 * kChunkPages) + kSpare;
-    if (const size_t have = account.granted + account.asked; have + kSpare / 2 < wanted) {
+    if (account.granted < transfer.pages) ReceiveGrants();
+    const size_t wanted = std::min(queued, wire::kMostPagesAskedAhead) + wire::kSpareGrantPages;
+    if (const size_t have = account.granted + account.asked;
+        have + wire::kSpareGrantPages / 2 < wanted) {
       Ask(transfer.direction, wanted - have);
     }
     if (account.granted >= transfer.pages) {
       account.granted -= transfer.pages;
       return true;
     }
-    if (patience_.Exhausted()) wire::Abort(socket_);
+    if (stall_timer_.Expired()) wire::Abort(socket_);
     return !socket_.valid();
   }
 
@@ -53,27 +53,27 @@ class Grants {
     }
   }
 
-  void Listen() {
+  void ReceiveGrants() {
     while (socket_.valid()) {
-      const auto rest = wire::AsBytes(grant_).subspan(heard_);
+      const auto rest = wire::AsBytes(grant_).subspan(received_);
       const ssize_t received = recv(socket_.get(), rest.data(), rest.size(), MSG_DONTWAIT);
       if (received < 0 && (errno == EAGAIN || errno == EINTR)) return;
       if (received <= 0) return wire::Abort(socket_);
-      heard_ = (heard_ + static_cast<size_t>(received)) % sizeof grant_;
-      if (heard_ != 0) continue;
+      received_ = (received_ + static_cast<size_t>(received)) % sizeof grant_;
+      if (received_ != 0) continue;
       Account& account = accounts_[grant_.op == wire::Op::kWrite];
       if (grant_.count == 0 || grant_.count > account.asked) return wire::Abort(socket_);
       account.asked -= grant_.count;
       account.granted += grant_.count;
-      patience_.NoteProgress();
+      stall_timer_.NoteProgress();
     }
   }
 
   Fd socket_;
-  Patience patience_;
+  StallTimer stall_timer_;
   std::array<Account, 2> accounts_;
   wire::Header grant_;
-  size_t heard_ = 0;  // Bytes of it.
+  size_t received_ = 0;  // Bytes of it.
 };
 
 class PacedQueue final : public Queue {
@@ -83,7 +83,10 @@ class PacedQueue final : public Queue {
       : inner_(std::move(inner)),
         session_(session),
         lane_(lane),
-        window_(lane == Lane::kPrefetch ? std::max(32U, pages_per_second / 250) : ~size_t{0}),
+        window_(lane == Lane::kPrefetch
+                    ? std::max(wire::kLeastPrefetchWindow,
+                               pages_per_second / wire::kPrefetchWindowsPerSecond)
+                    : ~size_t{0}),
         grants_(std::move(pacer), session.timeout()) {
     for (uint32_t slot = 0; slot < kQueueDepth; ++slot) free_slots_.Push(slot);
   }
@@ -107,7 +110,7 @@ class PacedQueue final : public Queue {
       NoteDone(sent_[slot].pages);
       free_slots_.Push(slot);
       if (completion.error == 0) continue;
-      // Else a dead server would cost one timeout for each window.
+      // The queued transfers fail too, or a dead server would cost one timeout for each window.
       failing_ = queued_.size();
       error_ = completion.error;
     }
@@ -120,7 +123,7 @@ class PacedQueue final : public Queue {
   void Wait(std::span<const int> descriptors, Duration timeout) override {
     if (Admit() || !dropped_.empty()) return;
     if (queued_.empty() || sent_pages_ > 0) return inner_->Wait(descriptors, timeout);
-    SleepUntil({Readable(grants_.socket())}, descriptors, std::min(timeout, grants_.nap()));
+    SleepUntil({Readable(grants_.socket())}, descriptors, std::min(timeout, grants_.max_sleep()));
   }
 
   void Hurry() override {
@@ -144,7 +147,7 @@ class PacedQueue final : public Queue {
   bool IsLate(const Queued& queued) const {
     return lane_ == Lane::kPrefetch && queued.transfer.direction == Direction::kRead &&
            queued.hurries == session_.hurries && queued.misses != session_.misses &&
-           Clock::now() - queued.time > kPrefetchIsLateAfter;
+           Clock::now() - queued.time > wire::kPrefetchIsLateAfter;
   }
 
   // Returns whether the inner queue got anything.
@@ -177,7 +180,7 @@ class PacedQueue final : public Queue {
   const std::unique_ptr<Queue> inner_;
   Session& session_;
   const Lane lane_;
-  const size_t window_;  // In pages: 4 ms of the whole link. Two transfers may always be sent.
+  const size_t window_;  // The most pages in flight, though two transfers always may be.
   Grants grants_;
   Fifo<Queued, kQueueDepth> queued_;
   Fifo<Completion, kQueueDepth> dropped_;
@@ -191,8 +194,8 @@ class PacedQueue final : public Queue {
 
 }  // namespace
 
-std::unique_ptr<Queue> Pace(std::unique_ptr<Queue> queue, Session& session, Lane lane,
-                            uint32_t pages_per_second, Fd pacer) {
+std::unique_ptr<Queue> MakePacedQueue(std::unique_ptr<Queue> queue, Session& session, Lane lane,
+                                      uint32_t pages_per_second, Fd pacer) {
   if (pages_per_second == 0) return queue;
   return std::make_unique<PacedQueue>(std::move(queue), session, lane, pages_per_second,
                                       std::move(pacer));

@@ -11,12 +11,8 @@
 
 namespace farmem {
 
-// A prefetch is late when it has queued for this long, no thread has waited for prefetches in that
-// time, and the program has missed other pages: it has gone another way.
-inline constexpr std::chrono::milliseconds kPrefetchIsLateAfter{100};
-
 // Returns `queue` itself if the server has no limit. `pacer` is for one-sided queues.
-std::unique_ptr<Queue> Pace(std::unique_ptr<Queue> queue, Session& session, Lane lane,
-                            uint32_t pages_per_second, Fd pacer = {});
+std::unique_ptr<Queue> MakePacedQueue(std::unique_ptr<Queue> queue, Session& session, Lane lane,
+                                      uint32_t pages_per_second, Fd pacer = {});
 
 }  // namespace farmem

@@ -20,7 +20,7 @@ Proof Hmac(const Secret& key, std::initializer_list<std::span<const std::byte>> 
 // Takes the same time wherever they differ.
 bool Matches(const Proof& a, const Proof& b);
 
-// What the two sides have said. Each has chosen a nonce, so no proof is good twice.
+// The handshake's messages so far. Each side has chosen a nonce, so no proof is good twice.
 struct Transcript {
   Nonce challenge{};
   Hello hello;

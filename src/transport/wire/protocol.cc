@@ -7,7 +7,7 @@ namespace farmem::wire {
 bool IsValid(const Hello& hello) {
   const bool has_lane = hello.role >= Role::kPacer && hello.role <= Role::kTwoSided;
   const auto last_lane = static_cast<uint16_t>(has_lane ? Lane::kWriteBack : Lane{});
-  return hello.role >= Role::kOwner && hello.role <= Role::kDoorway && hello.lane <= last_lane &&
+  return hello.role >= Role::kOwner && hello.role <= Role::kHandover && hello.lane <= last_lane &&
          hello.tenant.back() == 0;
 }
 

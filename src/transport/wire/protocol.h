@@ -31,9 +31,10 @@ using Secret = std::array<uint8_t, 32>;  // Never sent.
 using Proof = std::array<uint8_t, 32>;
 
 enum class Role : uint16_t {
-  // These two make a client, and the connection is its anchor.
+  // These two make a client, and the connection is its anchor: one that stays open only to show the
+  // server that the process is alive.
   kOwner = 1,   // With no slabs.
-  kHeir = 2,    // As a second holder of a client's slabs.
+  kHeir = 2,    // For a forked child, as a second holder of a client's slabs.
   kAnchor = 3,  // Replaces a broken anchor.
   kControl = 4,
   kPacer = 5,  // Asks for bandwidth, for one-sided requests.
@@ -42,8 +43,9 @@ enum class Role : uint16_t {
   // does.
   kOneSided = 7,  // For RDMA READ and WRITE on granted slabs.
   kTwoSided = 8,  // For a queue's requests, by SEND and RECV.
-  // Proved like an owner, but makes no client. It only carries knocks, so processes can share it.
-  kDoorway = 9,
+  // Proved like an owner, but makes no client. It only carries connections that are handed over,
+  // and gets no answers, so processes can share it.
+  kHandover = 9,
 };
 
 inline bool IsAnchor(Role role) { return role <= Role::kAnchor; }
@@ -54,7 +56,7 @@ inline constexpr uint8_t kGoodbye = 0;
 inline constexpr uint8_t kLargestHurry = 21;
 // On a Unix socket, this byte may bring one end of a socket pair, which the server treats as newly
 // accepted. To a server that predates this, it is a harmless hurry.
-inline constexpr uint8_t kKnock = 1;
+inline constexpr uint8_t kHandoverByte = 1;
 
 enum class Verdict : uint16_t {
   kOk = 0,

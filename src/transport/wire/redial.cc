@@ -1,25 +1,26 @@
 #include "transport/wire/redial.h"
 
 #include "transport/wire/session.h"
+#include "transport/wire/thresholds.h"
 
 namespace farmem {
 
 int Redial::Step() {
   if (!dial_.active()) {
-    if (nap() > Duration::zero()) return EINPROGRESS;
+    if (max_sleep() > Duration::zero()) return EINPROGRESS;
     session_.Start(dial_, role_, lane_);
     since_ = Clock::now();
   }
   int error = dial_.Step();
   if (error == EINPROGRESS) {
-    if (nap() > Duration::zero()) return error;
+    if (max_sleep() > Duration::zero()) return error;
     dial_.Cancel();
     error = ETIMEDOUT;
   }
-  session_.Note(dial_, error);
+  session_.NoteResult(dial_, error);
   since_ = Clock::now();
-  pause_ = error == 0 ? Duration::zero()
-                      : std::min(longest_pause_, 2 * pause_ + std::chrono::milliseconds(1));
+  pause_ =
+      error == 0 ? Duration::zero() : std::min(longest_pause_, 2 * pause_ + wire::kFirstRetryPause);
   return error;
 }
 
@@ -28,11 +29,10 @@ void Redial::Reset() {
   pause_ = {};
 }
 
-Duration Redial::nap() const {
-  // TCP's own retries grow so far apart that a healed network would go unnoticed.
-  constexpr Duration kToConnect = std::chrono::milliseconds(1500);
-  constexpr Duration kToShakeHands = std::chrono::seconds(10);
-  const Duration length = !dial_.active() ? pause_ : dial_.connected() ? kToShakeHands : kToConnect;
+Duration Redial::max_sleep() const {
+  const Duration length = !dial_.active()     ? pause_
+                          : dial_.connected() ? wire::kHandshakeTimeout
+                                              : wire::kConnectTimeout;
   return since_ + length - Clock::now();
 }
 

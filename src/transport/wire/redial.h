@@ -19,7 +19,7 @@ class Redial {
 
   wire::Dial& dial() { return dial_; }
   // Step has something to do after that event, or this time.
-  Duration nap() const;
+  Duration max_sleep() const;
 
  private:
   Session& session_;

@@ -7,13 +7,13 @@
 #include <cerrno>
 #include <cstring>
 
-#include "transport/memo.h"
+#include "transport/append_only_map.h"
 #include "transport/wire/protocol.h"
 
 namespace farmem::wire {
 namespace {
 
-constinit Memo<Site> first_sites;
+constinit AppendOnlyMap<PathIdentity> first_identities;
 
 using SocketPath = std::array<char, sizeof(sockaddr_un::sun_path) + 1>;
 
@@ -33,27 +33,27 @@ FileId IdOf(const char* path) {
 Attempt ConnectDirectly(const Address& address) {
   Fd socket(::socket(address.family(), SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0));
   if (!socket.valid()) return {Fd(), errno};
-  Tune(socket.get(), address);
+  SetSocketOptions(socket.get(), address);
   // The first send reports how a connection in progress has ended.
   const bool begun =
       connect(socket.get(), address.get(), address.size) == 0 || errno == EINPROGRESS;
   return {std::move(socket), begun ? 0 : errno};
 }
 
-Attempt HandOver(int through, int path_error) {
+Attempt HandOver(int handover_socket, int path_error) {
   Fd ours;
   Fd theirs;
   if (const int error = OpenSocketPair(SOCK_STREAM | SOCK_NONBLOCK, ours, theirs)) {
     return {Fd(), error};
   }
-  const int error =
-      Send(through, std::array{std::byte{kKnock}}, Duration::zero(), std::array{theirs.get()});
+  const int error = Send(handover_socket, std::array{std::byte{kHandoverByte}}, Duration::zero(),
+                         std::array{theirs.get()});
   return {std::move(ours), error == ETIMEDOUT ? EAGAIN : error, path_error};
 }
 
 }  // namespace
 
-Site Site::Now(const Address& address) {
+PathIdentity PathIdentity::Now(const Address& address) {
   if (address.family() != AF_UNIX) return {};
   SocketPath path = PathOf(address);
   const FileId socket = IdOf(path.data());
@@ -62,28 +62,29 @@ Site Site::Now(const Address& address) {
   return {socket, IdOf(slash != nullptr ? path.data() : "."), IdOf("/")};
 }
 
-Site Site::First(const Address& address) {
+PathIdentity PathIdentity::First(const Address& address) {
   if (address.family() != AF_UNIX) return {};
   const SocketPath path = PathOf(address);
-  if (const Site* const first = first_sites.Find(path.data())) return *first;
-  const Site now = Now(address);
-  if (now.socket != FileId{}) first_sites.Add(path.data(), now);
+  if (const PathIdentity* const first = first_identities.Find(path.data())) return *first;
+  const PathIdentity now = Now(address);
+  if (now.socket != FileId{}) first_identities.Add(path.data(), now);
   return now;
 }
 
 Attempt BeginConnecting(const Route& route) {
-  if (route.site.socket == FileId{}) return ConnectDirectly(route.address);
-  const Site now = Site::Now(route.address);
-  const bool same_socket = now.socket == route.site.socket;
+  if (route.path_identity.socket == FileId{}) return ConnectDirectly(route.address);
+  const PathIdentity now = PathIdentity::Now(route.address);
+  const bool same_socket = now.socket == route.path_identity.socket;
   Attempt direct = same_socket ? ConnectDirectly(route.address) : Attempt{Fd(), ENOENT};
   if (direct.error == 0) return direct;
-  if (route.through >= 0) {
-    Attempt handed = HandOver(route.through, direct.error);
+  if (route.handover_socket >= 0) {
+    Attempt handed = HandOver(route.handover_socket, direct.error);
     if (handed.error != EPIPE && handed.error != ECONNRESET) return handed;
     direct.error = ECONNREFUSED;  // The server has gone.
   }
   // Another socket in the same place is a restarted server's. In another place it is a stranger's.
-  const bool same_place = now.directory == route.site.directory || now.root == route.site.root;
+  const bool same_place =
+      now.directory == route.path_identity.directory || now.root == route.path_identity.root;
   if (!same_socket && same_place) return ConnectDirectly(route.address);
   return direct;
 }

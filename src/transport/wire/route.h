@@ -17,21 +17,21 @@ struct FileId {
   bool operator==(const FileId&) const = default;
 };
 
-// What the path of a Unix socket meant at some time. All zero for other addresses.
-struct Site {
+// The files to which the path of a Unix socket led at some time. All zero for other addresses.
+struct PathIdentity {
   FileId socket;
   FileId directory;
   FileId root;
 
-  static Site Now(const Address& address);
+  static PathIdentity Now(const Address& address);
   // As this process, or an ancestor, first found it with a socket there.
-  static Site First(const Address& address);
+  static PathIdentity First(const Address& address);
 };
 
 struct Route {
   Address address;
-  Site site{};
-  int through = -1;  // An anchor or a doorway at that server.
+  PathIdentity path_identity{};
+  int handover_socket = -1;  // An anchor or a hand-over socket at that server.
 };
 
 // A connection that may still be in progress.

@@ -14,8 +14,8 @@ class ServedStore : public Store {
   absl::StatusOr<Inheritance> Share() final { return control_.Share(); }
   absl::StatusOr<size_t> Thaw(std::span<SlabId> slabs) final { return control_.Thaw(slabs); }
   bool nearly_full() const final { return control_.nearly_full(); }
-  absl::StatusOr<Health> Probe(Duration patience) final {
-    return control_.session().Probe(patience);
+  absl::StatusOr<Health> Probe(Duration max_wait) final {
+    return control_.session().Probe(max_wait);
   }
 
   absl::Status Gather(std::span<const Stripe> stripes, size_t field_bytes,

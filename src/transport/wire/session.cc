@@ -2,6 +2,7 @@
 
 #include "base/parse.h"
 #include "transport/queue_support.h"
+#include "transport/wire/thresholds.h"
 
 namespace farmem {
 namespace {
@@ -10,7 +11,7 @@ using wire::Dial;
 using wire::Verdict;
 
 absl::Status CannotReach(const std::string& name, int error) {
-  if (error == Dial::kShutOut) {
+  if (error == Dial::kHandoverRefused) {
     return absl::UnavailableError("cannot reach store " + name +
                                   ": its path is gone or forbidden, as after chroot or setuid; "
                                   "install the same farmem release on both sides");
@@ -64,8 +65,10 @@ absl::Status WhyNotOpen(const std::string& name, const StoreConfig& config, cons
   return {CodeOf(verdict), "store " + name + who + ": " + wire::Explain(verdict)};
 }
 
-// A cut that only the server saw would else go unnoticed while the lease ran out.
-void WatchAnchor(int socket) { wire::KeepAlive(socket, std::chrono::seconds(10), 6); }
+// Without keep-alives, a break that only the server saw would go unnoticed while the lease ran out.
+void KeepAnchorAlive(int socket) {
+  wire::KeepAlive(socket, wire::kAnchorKeepAlive, wire::kAnchorKeepAliveProbes);
+}
 
 // Shakes hands as the configured tenant. Returns 0 or the dial's error.
 int DialAsTenant(Dial& dial, const wire::Route& route, wire::Role role, const StoreConfig& config,
@@ -73,9 +76,10 @@ int DialAsTenant(Dial& dial, const wire::Route& route, wire::Role role, const St
   wire::Hello hello{.preamble{}, .role = role};
   config.tenant.copy(hello.tenant.data(), wire::kLongestTenantName);
   int error = ECONNRESET;
-  // Something is there, so a cut or a full backlog is worth a few more tries.
-  for (int tries = 0; tries < 5 && (error == ECONNRESET || error == EAGAIN); ++tries) {
-    if (tries > 0) SleepUntil({}, {}, tries * std::chrono::milliseconds(2));
+  // A reset or a full backlog shows that a server is there, so it is worth a few more tries.
+  for (int tries = 0; tries < wire::kOpenTries && (error == ECONNRESET || error == EAGAIN);
+       ++tries) {
+    if (tries > 0) SleepUntil({}, {}, tries * wire::kOpenRetryPause);
     dial.Start(route, hello, secret);
     error = dial.Finish(timeout);
   }
@@ -99,54 +103,55 @@ absl::StatusOr<std::unique_ptr<Session>> Session::Open(const Url& url, const Sto
 
   absl::Status failure;
   for (const wire::Address& address : *addresses) {
-    const wire::Route route = {address, wire::Site::First(address), config.ReservedFor(0)};
+    const wire::Route route = {address, wire::PathIdentity::First(address), config.ReservedFor(0)};
     Dial dial;
     const int error = DialAsTenant(dial, route, wire::Role::kOwner, config, secret, config.timeout);
     if (error == 0) {
-      const wire::Transcript& said = dial.transcript();
-      const wire::Site site = dial.handed_over() ? route.site : wire::Site::Now(address);
-      const Ticket ticket = {address, site, said.hello.nonce, said.NewSecret(secret)};
+      const wire::Transcript& transcript = dial.transcript();
+      const wire::PathIdentity path_identity =
+          dial.handed_over() ? route.path_identity : wire::PathIdentity::Now(address);
+      const Ticket ticket = {address, path_identity, transcript.hello.nonce,
+                             transcript.NewSecret(secret)};
       return std::make_unique<Session>(url, config.timeout, ticket, dial.TakeSocket());
     }
-    // What a server said is worth more than another address's silence.
+    // A server's refusal explains more than a failure to reach another address.
     if (failure.ok() || dial.connected()) failure = WhyNotOpen(url.ToString(), config, dial, error);
   }
   return failure;
 }
 
-Fd Session::OpenDoorway(const Url& url, const StoreConfig& config) {
-  // The program waits for this, and may never page.
-  constexpr Duration kDoorwayPatience = std::chrono::seconds(3);
+Fd Session::OpenHandoverSocket(const Url& url, const StoreConfig& config) {
   const absl::StatusOr<std::vector<wire::Address>> addresses = wire::Resolve(url);
   if (!addresses.ok()) return {};
-  const wire::Route route = {addresses->front(), wire::Site::First(addresses->front())};
+  const wire::Route route = {addresses->front(), wire::PathIdentity::First(addresses->front())};
   Dial dial;
-  const int error = DialAsTenant(dial, route, wire::Role::kDoorway, config, TenantSecret(config),
-                                 std::min(config.timeout, kDoorwayPatience));
+  const int error = DialAsTenant(dial, route, wire::Role::kHandover, config, TenantSecret(config),
+                                 std::min(config.timeout, wire::kHandoverOpenTimeout));
   return error == 0 ? dial.TakeSocket() : Fd();
 }
 
-Session::Session(const Url& url, Duration timeout, const Ticket& ticket, Fd anchor, Fd lifeline)
+Session::Session(const Url& url, Duration timeout, const Ticket& ticket, Fd anchor,
+                 Fd liveness_socket)
     : name_(url.ToString()),
       timeout_(timeout),
       ticket_(ticket),
-      lifeline_(std::move(lifeline)),
+      liveness_socket_(std::move(liveness_socket)),
       anchor_(std::move(anchor)),
-      redial_(*this, wire::Role::kAnchor, Lane{}, std::chrono::milliseconds(500)) {
-  WatchAnchor(anchor_.get());
+      redial_(*this, wire::Role::kAnchor, Lane{}, wire::kLongestAnchorPause) {
+  KeepAnchorAlive(anchor_.get());
 }
 
 Session::~Session() { send(anchor_.get(), &wire::kGoodbye, 1, MSG_DONTWAIT | MSG_NOSIGNAL); }
 
-Duration Session::stall() const {
-  return std::clamp<Duration>(timeout_ / 4, std::chrono::seconds(2), std::chrono::seconds(10));
+Duration Session::stall_timeout() const {
+  return std::clamp(timeout_ / 4, wire::kLeastStall, wire::kMostStall);
 }
 
 void Session::Start(Dial& dial, wire::Role role, Lane lane) const {
-  // TendAnchor holds the lock when it comes here, but never does so for a Unix socket.
+  // MaintainAnchor holds the lock when it comes here, but never does so for a Unix socket.
   std::unique_lock lock(anchor_mutex_, std::defer_lock);
   if (is_local()) lock.lock();
-  dial.Start({ticket_.address, ticket_.site, is_local() ? anchor_.get() : -1},
+  dial.Start({ticket_.address, ticket_.path_identity, is_local() ? anchor_.get() : -1},
              {.preamble{},
               .role = role,
               .lane = static_cast<uint16_t>(lane),
@@ -155,7 +160,7 @@ void Session::Start(Dial& dial, wire::Role role, Lane lane) const {
              ticket_.secret);
 }
 
-void Session::Note(const Dial& dial, int error) {
+void Session::NoteResult(const Dial& dial, int error) {
   if (error == 0) refused_ = false;
   if (error == Dial::kRefused && dial.welcome().verdict == Verdict::kUnknownClient) lost_ = true;
 }
@@ -164,27 +169,28 @@ absl::Status Session::Connect(Dial& dial, wire::Role role, Lane lane, Duration t
   if (lost_) return Refused(Verdict::kUnknownClient);
   Start(dial, role, lane);
   const int error = dial.Finish(timeout);
-  Note(dial, error);
+  NoteResult(dial, error);
   if (error == 0) return absl::OkStatus();
   dial.Cancel();
   return error == Dial::kRefused ? Refused(dial.welcome().verdict) : Unreachable(error);
 }
 
-Session::Watch Session::TendAnchor(bool stirred) {
+Session::Wakeup Session::MaintainAnchor(bool event_fired) {
   const std::lock_guard lock(anchor_mutex_);
-  if (anchor_.valid() && stirred && IsReadable(anchor_.get())) wire::Abort(anchor_);
+  if (anchor_.valid() && event_fired && IsReadable(anchor_.get())) wire::Abort(anchor_);
   // A Unix socket breaks only with its server.
   if (!anchor_.valid() && !lost_ && !is_local()) {
-    if (redial_.Step() != 0) return {redial_.dial().event(), redial_.nap()};
+    if (redial_.Step() != 0) return {redial_.dial().event(), redial_.max_sleep()};
     anchor_ = redial_.dial().TakeSocket();
-    WatchAnchor(anchor_.get());
+    KeepAnchorAlive(anchor_.get());
   }
   return {Readable(anchor_.get()), kForever};
 }
 
 void Session::Idle(std::span<const int> descriptors, Duration timeout) {
-  const Watch watch = TendAnchor(false);
-  if (SleepUntil({watch.event}, descriptors, std::min(timeout, watch.nap))[0]) TendAnchor(true);
+  const Wakeup wakeup = MaintainAnchor(false);
+  if (SleepUntil({wakeup.event}, descriptors, std::min(timeout, wakeup.max_sleep))[0])
+    MaintainAnchor(true);
 }
 
 void Session::Hurry(size_t pages) {
@@ -195,33 +201,34 @@ void Session::Hurry(size_t pages) {
   send(anchor_.get(), &byte, 1, MSG_DONTWAIT | MSG_NOSIGNAL);
 }
 
-absl::StatusOr<Health> Session::Probe(Duration patience) {
-  const Clock::time_point deadline =
-      Clock::now() + std::min<Duration>(patience, std::chrono::hours(1));
-  absl::StatusOr<Health> health = AskHealth(deadline);
+absl::StatusOr<Health> Session::Probe(Duration max_wait) {
+  const Clock::time_point deadline = Clock::now() + std::min(max_wait, wire::kLongestProbe);
+  absl::StatusOr<Health> health = RequestHealth(deadline);
   if (!health.ok()) return health;
   // Its caller may have no idle queue to do this.
-  for (Watch watch = TendAnchor(true);
-       watch.nap != kForever && watch.event.fd >= 0 && Clock::now() < deadline;
-       watch = TendAnchor(true)) {
-    SleepUntil({watch.event}, {}, std::min(watch.nap, deadline - Clock::now()));
+  for (Wakeup wakeup = MaintainAnchor(true);
+       wakeup.max_sleep != kForever && wakeup.event.fd >= 0 && Clock::now() < deadline;
+       wakeup = MaintainAnchor(true)) {
+    SleepUntil({wakeup.event}, {}, std::min(wakeup.max_sleep, deadline - Clock::now()));
   }
   return health;
 }
 
-absl::StatusOr<Health> Session::AskHealth(Clock::time_point deadline) {
+absl::StatusOr<Health> Session::RequestHealth(Clock::time_point deadline) {
   std::unique_lock lock(probe_mutex_);
   Fd socket = std::move(probe_socket_);
   lock.unlock();
-  // A cut or a dying server resets connections, and only a further one tells which it was.
+  // A network fault and a dying server both reset connections, and only a new connection tells
+  // which it was.
   int error = ECONNRESET;
-  for (int tries = 0; tries < 4 && error != ETIMEDOUT && error != ECONNREFUSED; ++tries) {
+  for (int tries = 0; tries < wire::kProbeTries && error != ETIMEDOUT && error != ECONNREFUSED;
+       ++tries) {
     if (lost_) return Refused(Verdict::kUnknownClient);
     if (!socket.valid()) {
       Dial dial;
       Start(dial, wire::Role::kControl, Lane{});
       error = dial.Finish(deadline - Clock::now());
-      Note(dial, error);
+      NoteResult(dial, error);
       if (error == Dial::kRefused) return Refused(dial.welcome().verdict);
       if (error != 0) continue;
       socket = dial.TakeSocket();

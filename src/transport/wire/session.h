@@ -11,15 +11,15 @@
 
 namespace farmem {
 
-// One process's standing with a memserver, which outlasts any of its connections. The server keeps
-// the slabs while one is open, and for a lease after that. One connection, the anchor, is there for
-// no other purpose. Any thread may call.
+// One process's identity as a memserver's client, which outlasts any of its connections. The server
+// keeps the slabs while one is open, and for a lease after that. One connection, the anchor, is
+// there for no other purpose. Any thread may call.
 class Session {
  public:
   // All that is needed to connect as this client.
   struct Ticket {
     wire::Address address;
-    wire::Site site{};
+    wire::PathIdentity path_identity{};
     wire::Nonce client{};
     wire::Secret secret{};
   };
@@ -27,27 +27,28 @@ class Session {
   static absl::StatusOr<std::unique_ptr<Session>> Open(const Url& url, const StoreConfig& config);
   // A connection through which Open reaches a Unix socket when its path no longer does. Invalid if
   // the server gives none.
-  static Fd OpenDoorway(const Url& url, const StoreConfig& config);
-  // `lifeline` is held until the end, for a parent to watch.
-  Session(const Url& url, Duration timeout, const Ticket& ticket, Fd anchor, Fd lifeline = {});
+  static Fd OpenHandoverSocket(const Url& url, const StoreConfig& config);
+  // `liveness_socket` stays open as long as the session, so that the parent can see it end.
+  Session(const Url& url, Duration timeout, const Ticket& ticket, Fd anchor,
+          Fd liveness_socket = {});
   // Says goodbye, which gives the slabs back at once.
   ~Session();
 
   const std::string& name() const { return name_; }
   Duration timeout() const { return timeout_; }
   // How long a connection may be silent before another is tried in its place.
-  Duration stall() const;
+  Duration stall_timeout() const;
   const Ticket& ticket() const { return ticket_; }
   bool is_local() const { return ticket_.address.family() == AF_UNIX; }
 
-  // A dial that is started here has its end noted here.
+  // The result of each dial that Start begins must be given to NoteResult.
   void Start(wire::Dial& dial, wire::Role role, Lane lane) const;
-  void Note(const wire::Dial& dial, int error);
+  void NoteResult(const wire::Dial& dial, int error);
   // Both, and the wait between. Trying again may help after kUnavailable.
   absl::Status Connect(wire::Dial& dial, wire::Role role, Lane lane, Duration timeout);
 
   // ESTALE once the server has forgotten us, ECONNREFUSED while the last Probe was refused, else 0.
-  int hopeless() const { return lost_ ? ESTALE : refused_ ? ECONNREFUSED : 0; }
+  int fatal_error() const { return lost_ ? ESTALE : refused_ ? ECONNREFUSED : 0; }
 
   // A write on a broken connection may yet arrive, and undo a later one. So breaking it ends its
   // epoch; only a connection of the current epoch is used; and the server ends all queues of
@@ -59,7 +60,7 @@ class Session {
   void Idle(std::span<const int> descriptors, Duration timeout);
   // Asks the server to treat the next `pages` of prefetches as demand.
   void Hurry(size_t pages);
-  absl::StatusOr<Health> Probe(Duration patience);
+  absl::StatusOr<Health> Probe(Duration max_wait);
 
   absl::Status Unreachable(int error) const;
   absl::Status Refused(wire::Verdict verdict) const;
@@ -73,18 +74,19 @@ class Session {
   std::atomic<uint64_t> hurries = 0;
 
  private:
-  struct Watch {
+  struct Wakeup {
     pollfd event;
-    Duration nap;
+    Duration max_sleep;
   };
-  // `stirred` says that the last event has happened.
-  Watch TendAnchor(bool stirred);
-  absl::StatusOr<Health> AskHealth(Clock::time_point deadline);
+  // Replaces a broken anchor without sleeping, and says when to call again. `event_fired` says that
+  // the event from the last call has happened.
+  Wakeup MaintainAnchor(bool event_fired);
+  absl::StatusOr<Health> RequestHealth(Clock::time_point deadline);
 
   const std::string name_;
   const Duration timeout_;
   const Ticket ticket_;
-  const Fd lifeline_;
+  const Fd liveness_socket_;
   std::atomic<uint64_t> epoch_ = 0;
   std::atomic<bool> lost_ = false;
   std::atomic<bool> refused_ = false;

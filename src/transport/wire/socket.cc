@@ -14,15 +14,16 @@
 #include <optional>
 
 #include "base/log.h"
-#include "transport/memo.h"
-#include "transport/patience.h"
+#include "transport/append_only_map.h"
 #include "transport/queue_support.h"
+#include "transport/stall_timer.h"
 #include "transport/wire/protocol.h"
+#include "transport/wire/thresholds.h"
 
 namespace farmem::wire {
 namespace {
 
-constinit Memo<std::vector<Address>> known_hosts;
+constinit AppendOnlyMap<std::vector<Address>> known_hosts;
 
 struct alignas(cmsghdr) DescriptorSpace {
   std::array<char, CMSG_SPACE(kMaxDescriptors * sizeof(int))> bytes{};
@@ -81,10 +82,10 @@ std::optional<Address> NumericAddress(const Url& url) {
 }
 
 // After a call has failed: returns its error, or 0 once it is worth trying again.
-int AwaitRetry(int socket, short event, Patience& patience) {
+int AwaitRetry(int socket, short event, StallTimer& timer) {
   if (errno != EAGAIN && errno != EINTR) return errno;
-  if (patience.Exhausted()) return ETIMEDOUT;
-  SleepUntil({pollfd{socket, event, 0}}, {}, patience.nap());
+  if (timer.Expired()) return ETIMEDOUT;
+  SleepUntil({pollfd{socket, event, 0}}, {}, timer.max_sleep());
   return 0;
 }
 
@@ -170,7 +171,7 @@ Address LocalAddress(int socket) {
   return address;
 }
 
-void Tune(int socket, const Address& peer) {
+void SetSocketOptions(int socket, const Address& peer) {
   if (peer.family() == AF_UNIX) return;
   const int on = 1;
   setsockopt(socket, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
@@ -215,17 +216,17 @@ int OpenSocketPair(int type, Fd& one, Fd& other) {
 int Connect(const Address& address, Duration timeout, Fd& socket) {
   socket = Fd(::socket(address.family(), SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0));
   if (!socket.valid()) return errno;
-  Tune(socket.get(), address);
-  Patience patience(timeout);
+  SetSocketOptions(socket.get(), address);
+  StallTimer timer(timeout);
   // Asking again is how a connection in progress reports its outcome.
   while (connect(socket.get(), address.get(), address.size) != 0 && errno != EISCONN) {
     const int error = errno;
     if (error != EINPROGRESS && error != EALREADY && error != EAGAIN) return error;
-    if (patience.Exhausted()) return ETIMEDOUT;
+    if (timer.Expired()) return ETIMEDOUT;
     if (error == EAGAIN) {  // A Unix socket's backlog is full, and no event tells of room.
-      SleepUntil({}, {}, std::chrono::milliseconds(1));
+      SleepUntil({}, {}, kFirstRetryPause);
     } else {
-      SleepUntil({pollfd{socket.get(), POLLOUT, 0}}, {}, patience.nap());
+      SleepUntil({pollfd{socket.get(), POLLOUT, 0}}, {}, timer.max_sleep());
     }
   }
   return 0;
@@ -234,7 +235,7 @@ int Connect(const Address& address, Duration timeout, Fd& socket) {
 int Send(int socket, std::span<const std::byte> bytes, Duration timeout,
          std::span<const int> descriptors) {
   FARMEM_CHECK(descriptors.size() <= kMaxDescriptors);
-  Patience patience(timeout);
+  StallTimer timer(timeout);
   while (!bytes.empty()) {
     iovec piece = {const_cast<std::byte*>(bytes.data()), bytes.size()};
     msghdr message{};
@@ -254,7 +255,7 @@ int Send(int socket, std::span<const std::byte> bytes, Duration timeout,
     if (sent > 0) {
       bytes = bytes.subspan(static_cast<size_t>(sent));
       descriptors = {};
-    } else if (const int error = AwaitRetry(socket, POLLOUT, patience)) {
+    } else if (const int error = AwaitRetry(socket, POLLOUT, timer)) {
       return error;
     }
   }
@@ -263,7 +264,7 @@ int Send(int socket, std::span<const std::byte> bytes, Duration timeout,
 
 int Receive(int socket, std::span<std::byte> bytes, Duration timeout,
             std::vector<Fd>* descriptors) {
-  Patience patience(timeout);
+  StallTimer timer(timeout);
   while (!bytes.empty()) {
     iovec piece = {bytes.data(), bytes.size()};
     msghdr message{};
@@ -278,9 +279,9 @@ int Receive(int socket, std::span<std::byte> bytes, Duration timeout,
     if (received == 0) return ECONNRESET;
     if (received > 0) {
       bytes = bytes.subspan(static_cast<size_t>(received));
-      patience.NoteProgress();
+      timer.NoteProgress();
       if (descriptors != nullptr) TakeDescriptors(message, *descriptors);
-    } else if (const int error = AwaitRetry(socket, POLLIN, patience)) {
+    } else if (const int error = AwaitRetry(socket, POLLIN, timer)) {
       return error;
     }
   }

@@ -37,7 +37,7 @@ void RememberHost(const Url& url);
 Address LocalAddress(int socket);
 
 // Sets the options that both ends of a connection want.
-void Tune(int socket, const Address& peer);
+void SetSocketOptions(int socket, const Address& peer);
 
 // Has the kernel ask after each `interval` of silence whether the other host is there, and end the
 // connection after `probes` without an answer.

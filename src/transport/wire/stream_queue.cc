@@ -3,6 +3,7 @@
 #include <cerrno>
 
 #include "transport/queue_support.h"
+#include "transport/wire/thresholds.h"
 
 namespace farmem {
 
@@ -12,8 +13,8 @@ StreamQueue::StreamQueue(std::unique_ptr<Channel> channel, Session& session, Lan
       session_(session),
       lane_(lane),
       epoch_(epoch.value_or(0)),
-      patience_(session.timeout()) {
-  if (epoch) redial_.emplace(session, wire::Role::kQueue, lane, std::chrono::milliseconds(100));
+      stall_timer_(session.timeout()) {
+  if (epoch) redial_.emplace(session, wire::Role::kQueue, lane, wire::kLongestQueuePause);
 }
 
 StreamQueue::~StreamQueue() { Disconnect(ECANCELED); }
@@ -21,7 +22,7 @@ StreamQueue::~StreamQueue() { Disconnect(ECANCELED); }
 void StreamQueue::Push(const Transfer& transfer) {
   CheckBounds(transfer);
   if (transfer.direction == Direction::kWrite && session_.write_error != 0) {
-    return barred_.Push(transfer.tag);
+    return rejected_.Push(transfer.tag);
   }
   entries_.Push({.transfer = transfer, .sent_at = 0, .received_at = 0, .leads_batch = false});
   extents_.Push({transfer.slab, static_cast<uint16_t>(transfer.first_page),
@@ -33,14 +34,14 @@ size_t StreamQueue::Reap(std::span<Completion> completions) {
   for (; count < completions.size() && failed_ > 0; --failed_) {
     completions[count++] = PopFront(error_);
   }
-  for (; count < completions.size() && !barred_.empty(); barred_.Pop()) {
-    completions[count++] = {barred_.front(), session_.write_error};
+  for (; count < completions.size() && !rejected_.empty(); rejected_.Pop()) {
+    completions[count++] = {rejected_.front(), session_.write_error};
   }
   return count;
 }
 
 void StreamQueue::Wait(std::span<const int> descriptors, Duration timeout) {
-  if (!barred_.empty() || failed_ > 0) return;
+  if (!rejected_.empty() || failed_ > 0) return;
   if (entries_.empty()) {
     // The fault thread sleeps here, so this is what keeps an idle client's lease.
     if (lane_ == Lane::kDemand) return session_.Idle(descriptors, timeout);
@@ -48,12 +49,11 @@ void StreamQueue::Wait(std::span<const int> descriptors, Duration timeout) {
   } else if (connected_) {
     if (batched_ < entries_.size() || FrontIsDone()) return;
     channel_->Wait(!out_.empty(), descriptors,
-                   std::min({timeout, patience_.nap(), session_.stall()}));
+                   std::min({timeout, stall_timer_.max_sleep(), session_.stall_timeout()}));
   } else if (redial_) {
-    // Nothing announces that another thread has found the session hopeless.
-    constexpr Duration kLookAgain = std::chrono::milliseconds(10);
     SleepUntil({redial_->dial().event()}, descriptors,
-               std::min({timeout, patience_.nap(), redial_->nap(), kLookAgain}));
+               std::min({timeout, stall_timer_.max_sleep(), redial_->max_sleep(),
+                         wire::kRedialCheckInterval}));
   }
 }
 
@@ -89,16 +89,17 @@ void StreamQueue::Reconnect() {
     channel_->Attach(redial_->dial().TakeSocket());
     connected_ = true;
     gave_up_ = false;
-    stalled_at_ = patience_.waited();
+    stalled_at_ = stall_timer_.waited();
     return;
   }
-  if (const int hopeless = session_.hopeless(); hopeless != 0 && !redial_->dial().active()) {
-    return GiveUp(hopeless);
+  if (const int fatal_error = session_.fatal_error();
+      fatal_error != 0 && !redial_->dial().active()) {
+    return GiveUp(fatal_error);
   }
   // Pages that cannot be written stay in RAM, so only a read is worth the whole timeout again.
   const bool is_brief = gave_up_ && entries_.front().transfer.direction == Direction::kWrite;
-  if (patience_.Exhausted() ||
-      (is_brief && (error != EINPROGRESS || patience_.waited() > std::chrono::seconds(1)))) {
+  if (stall_timer_.Expired() ||
+      (is_brief && (error != EINPROGRESS || stall_timer_.waited() > wire::kTimeoutAfterGivingUp))) {
     GiveUp(ETIMEDOUT);
   }
 }
@@ -151,10 +152,10 @@ void StreamQueue::CheckProgress(bool completed) {
   if (completed || moved() - start_ > furthest_) {
     furthest_ = moved() - start_;
     stalled_at_ = {};
-    patience_.NoteProgress();
-  } else if (patience_.Exhausted()) {
+    stall_timer_.NoteProgress();
+  } else if (stall_timer_.Expired()) {
     GiveUp(ETIMEDOUT);
-  } else if (redial_ && patience_.waited() - stalled_at_ >= session_.stall()) {
+  } else if (redial_ && stall_timer_.waited() - stalled_at_ >= session_.stall_timeout()) {
     Disconnect(ETIMEDOUT);
   }
 }
@@ -165,7 +166,7 @@ void StreamQueue::Break(int error) {
                            batches_.front().reply.verdict != wire::Verdict::kOk;
   Disconnect(error);
   if (!redial_) return GiveUp(error);
-  if ((error == EPROTO || was_refused) && ++refusals_ == 3) GiveUp(EPROTO);
+  if ((error == EPROTO || was_refused) && ++refusals_ == wire::kMostBadReplies) GiveUp(EPROTO);
 }
 
 void StreamQueue::Disconnect(int error) {
@@ -196,7 +197,7 @@ void StreamQueue::GiveUp(int error) {
   refusals_ = 0;
   furthest_ = 0;
   stalled_at_ = {};
-  patience_.NoteProgress();
+  stall_timer_.NoteProgress();
 }
 
 }  // namespace farmem

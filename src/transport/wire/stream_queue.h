@@ -4,7 +4,7 @@
 #include <optional>
 
 #include "transport/fifo.h"
-#include "transport/patience.h"
+#include "transport/stall_timer.h"
 #include "transport/store.h"
 #include "transport/wire/channel.h"
 #include "transport/wire/protocol.h"
@@ -17,7 +17,8 @@ namespace farmem {
 class StreamQueue final : public Queue {
  public:
   // Given the connection's `epoch`, the queue replaces it when it breaks, and repeats what was in
-  // flight. Otherwise it then fails every transfer, and bars the session's writes if it had one.
+  // flight. Otherwise it then fails every transfer, and if a write was in flight, all later writes
+  // of the session fail too.
   StreamQueue(std::unique_ptr<Channel> channel, Session& session, Lane lane,
               std::optional<uint64_t> epoch);
   ~StreamQueue() override;
@@ -57,9 +58,10 @@ class StreamQueue final : public Queue {
   uint64_t epoch_;
   bool connected_ = true;
 
-  Patience patience_;
-  Duration stalled_at_{};  // How long patience had lasted when this connection was made.
-  // Bytes that are moved again are no progress, or cut after cut would go on for ever.
+  StallTimer stall_timer_;
+  Duration stalled_at_{};  // The timer's reading when this connection was made.
+  // Bytes that are sent again do not count as progress, or a connection that kept breaking would
+  // never time out.
   uint64_t start_ = 0;
   uint64_t furthest_ = 0;
   int refusals_ = 0;
@@ -72,7 +74,7 @@ class StreamQueue final : public Queue {
   Fifo<Entry, kQueueDepth> entries_;
   Fifo<wire::Extent, kQueueDepth> extents_;  // One for each entry.
   Fifo<Batch, kQueueDepth> batches_;         // One for each entry that leads a batch.
-  Fifo<uint64_t, kQueueDepth> barred_;       // Tags of writes that the session's error stopped.
+  Fifo<uint64_t, kQueueDepth> rejected_;     // Tags of writes that the session's error stopped.
   QueueStream out_;
   QueueStream in_;
 };

@@ -8,10 +8,10 @@
 
 namespace farmem {
 
-// What a process has learnt, for itself and its descendants. Nothing is ever removed and there is
-// no lock, so any thread may call, and a fork may come at any moment.
+// A map from strings that forked children keep. Nothing is ever removed and there is no lock, so
+// any thread may call, and a fork may come at any moment.
 template <typename Value>
-class Memo {
+class AppendOnlyMap {
  public:
   // The latest value, or null.
   const Value* Find(std::string_view key) const {
