@@ -6,42 +6,46 @@
 
 #include <algorithm>
 
+#include "memserver/thresholds.h"
+
 namespace farmem::memserver {
 namespace {
 
 using wire::Verdict;
 
-void Drop(Line& line) {
-  line.dropped = true;
-  shutdown(line.socket, SHUT_RDWR);
+void Drop(Attachment& attachment) {
+  attachment.dropped = true;
+  shutdown(attachment.socket, SHUT_RDWR);
 }
 
-bool WasClosedByPeer(const Line& line) {
+bool WasClosedByPeer(const Attachment& attachment) {
   tcp_info info{};
   socklen_t size = sizeof info;
-  return !line.dropped && getsockopt(line.socket, IPPROTO_TCP, TCP_INFO, &info, &size) == 0 &&
+  return !attachment.dropped &&
+         getsockopt(attachment.socket, IPPROTO_TCP, TCP_INFO, &info, &size) == 0 &&
          info.tcpi_state == TCP_CLOSE_WAIT;
 }
 
 }  // namespace
 
-// Its queue pairs have gone with its lines. The remote keys go next, and only then the memory.
+// Its queue pairs have gone with its connections. The remote keys go next, and only then the
+// memory.
 void Client::Release() {
   std::call_once(released_, [this] {
-    last_answer = {};
+    last_reply = {};
     domain.reset();
     holder->FreeAll();
-    ticket.reset();
+    permit.reset();
   });
 }
 
 Clients::Clients(SlabTable& table, Leases leases)
-    : table_(table), leases_(leases), timer_([this] { KeepTime(); }) {}
+    : table_(table), leases_(leases), timer_([this] { ExpireLeases(); }) {}
 
 Clients::~Clients() {
   std::unique_lock lock(mutex_);
   stopping_ = true;
-  lapsed_.notify_one();
+  lease_started_.notify_one();
   lock.unlock();
   timer_.join();
   for (const auto& [id, client] : clients_) client->Release();
@@ -54,7 +58,7 @@ std::shared_ptr<Client> Clients::Find(const wire::Nonce& id) const {
 }
 
 Verdict Clients::Add(const std::shared_ptr<Client>& client, Backing backing,
-                     const std::shared_ptr<Client>& parent, Line& line) {
+                     const std::shared_ptr<Client>& parent, Attachment& attachment) {
   const std::lock_guard lock(mutex_);
   if (parent != nullptr && (parent->ended_ || parent->holder->backing() != backing)) {
     return Verdict::kUnknownClient;
@@ -64,41 +68,42 @@ Verdict Clients::Add(const std::shared_ptr<Client>& client, Backing backing,
   client->holder =
       table_.Add(backing, client->tenant.quota, parent == nullptr ? nullptr : parent->holder.get());
   client->parent_ = parent;
-  client->lines_.push_back(&line);
+  client->attachments_.push_back(&attachment);
   return Verdict::kOk;
 }
 
-Verdict Clients::Attach(Client& client, Line& line) {
+Verdict Clients::Attach(Client& client, Attachment& attachment) {
   std::unique_lock lock(mutex_);
   if (client.ended_) return Verdict::kUnknownClient;
-  if (line.role == wire::Role::kQueue && line.epoch < client.epoch_) return Verdict::kOldEpoch;
-  const auto is_outdated = [&](const Line* other) {
-    return other->role == wire::Role::kQueue && other->epoch < line.epoch;
+  if (attachment.role == wire::Role::kQueue && attachment.epoch < client.epoch_)
+    return Verdict::kOldEpoch;
+  const auto is_outdated = [&](const Attachment* other) {
+    return other->role == wire::Role::kQueue && other->epoch < attachment.epoch;
   };
-  for (Line* other : client.lines_) {
-    if (is_outdated(other) || (IsAnchor(line.role) && IsAnchor(other->role))) Drop(*other);
+  for (Attachment* other : client.attachments_) {
+    if (is_outdated(other) || (IsAnchor(attachment.role) && IsAnchor(other->role))) Drop(*other);
   }
-  client.epoch_ = std::max(client.epoch_, line.epoch);
-  client.lines_.push_back(&line);
+  client.epoch_ = std::max(client.epoch_, attachment.epoch);
+  client.attachments_.push_back(&attachment);
   client.closed_ = false;
-  client.lapsed_ = {};
-  detached_.wait(lock, [&] { return std::ranges::none_of(client.lines_, is_outdated); });
+  client.detached_for_ = {};
+  detached_.wait(lock, [&] { return std::ranges::none_of(client.attachments_, is_outdated); });
   return Verdict::kOk;
 }
 
-void Clients::Detach(Client& client, Line& line) {
-  const bool closed = WasClosedByPeer(line);
+void Clients::Detach(Client& client, Attachment& attachment) {
+  const bool closed = WasClosedByPeer(attachment);
   std::unique_lock lock(mutex_);
-  std::erase(client.lines_, &line);
+  std::erase(client.attachments_, &attachment);
   detached_.notify_all();
-  if (closed && std::ranges::none_of(client.lines_, wire::IsAnchor, &Line::role)) {
+  if (closed && std::ranges::none_of(client.attachments_, wire::IsAnchor, &Attachment::role)) {
     client.closed_ = true;
   }
-  if (!client.lines_.empty()) return;
+  if (!client.attachments_.empty()) return;
   if (client.ended_ || client.holder->backing() == Backing::kFile) {
     Release({clients_.at(client.id)}, lock);
   } else {
-    lapsed_.notify_one();
+    lease_started_.notify_one();
   }
 }
 
@@ -109,17 +114,17 @@ void Clients::End(Client& client) {
 
 void Clients::EndLocked(Client& client) {
   client.ended_ = true;
-  for (Line* line : client.lines_) Drop(*line);
+  for (Attachment* attachment : client.attachments_) Drop(*attachment);
 }
 
 void Clients::Disown(const Client& parent, const wire::Nonce& heir) {
   std::unique_lock lock(mutex_);
   const auto found = clients_.find(heir);
-  // An heir is younger than its parent, so no two clients can wait for each other here.
+  // A child is younger than its parent, so no two clients can wait for each other here.
   if (found == clients_.end() || found->second->parent_.lock().get() != &parent) return;
   const std::shared_ptr<Client> client = found->second;
   EndLocked(*client);
-  detached_.wait(lock, [&] { return client->lines_.empty(); });
+  detached_.wait(lock, [&] { return client->attachments_.empty(); });
   Release({client}, lock);
 }
 
@@ -142,11 +147,11 @@ Verdict Clients::Reclaim(const Tenant* tenant) {
   bool soon = false;
   for (const auto& [id, client] : clients_) {
     if (tenant != nullptr && &client->tenant != tenant) continue;
-    if (client->lines_.empty() &&
-        (client->ended_ || (client->closed_ && client->lapsed_ >= leases_.grace))) {
+    if (client->attachments_.empty() &&
+        (client->ended_ || (client->closed_ && client->detached_for_ >= leases_.grace))) {
       over.push_back(client);
     } else {
-      soon |= (client->ended_ || (client->closed_ && client->lines_.empty())) &&
+      soon |= (client->ended_ || (client->closed_ && client->attachments_.empty())) &&
               client->holder->size() > 0;
     }
   }
@@ -155,33 +160,33 @@ Verdict Clients::Reclaim(const Tenant* tenant) {
 }
 
 // Leases are counted in ticks, so that none runs out while the server itself is stopped.
-void Clients::KeepTime() {
-  const Duration tick = std::min<Duration>(std::chrono::milliseconds(100), leases_.grace / 4);
+void Clients::ExpireLeases() {
+  const Duration tick = std::min(kLongestLeaseTick, leases_.grace / 4);
   std::unique_lock lock(mutex_);
   while (!stopping_) {
-    Batch lapsed;
+    Batch detached;
     for (const auto& [id, client] : clients_) {
-      if (client->lines_.empty() && !client->ended_) lapsed.push_back(client);
+      if (client->attachments_.empty() && !client->ended_) detached.push_back(client);
     }
-    if (lapsed.empty()) {
-      lapsed_.wait(lock);
+    if (detached.empty()) {
+      lease_started_.wait(lock);
       continue;
     }
-    lapsed_.wait_for(lock, tick, [&] { return stopping_; });
-    std::erase_if(lapsed, [&](const std::shared_ptr<Client>& client) {
-      if (!client->lines_.empty() || client->ended_) return true;
+    lease_started_.wait_for(lock, tick, [&] { return stopping_; });
+    std::erase_if(detached, [&](const std::shared_ptr<Client>& client) {
+      if (!client->attachments_.empty() || client->ended_) return true;
       const size_t slabs = client->holder->size();
-      Duration lease = client->closed_ ? leases_.closed : leases_.cut;
+      Duration lease = client->closed_ ? leases_.closed : leases_.broken;
       if (draining_ && (client->closed_ || slabs == 0)) lease = leases_.grace;
-      client->lapsed_ += tick;
-      if (client->lapsed_ < lease) return true;
+      client->detached_for_ += tick;
+      if (client->detached_for_ < lease) return true;
       if (!client->closed_ && slabs > 0) {
         spdlog::warn("{} did not come back: freeing its {} MiB", client->name,
                      slabs * kSlabSize / kMiB);
       }
       return false;
     });
-    Release(lapsed, lock);
+    Release(detached, lock);
   }
 }
 
@@ -193,16 +198,15 @@ std::map<const Tenant*, size_t> Clients::CountByTenant() const {
 }
 
 std::string Clients::Describe() const {
-  constexpr size_t kMostNamed = 8;
   const std::lock_guard lock(mutex_);
   if (clients_.empty()) return "";
   std::string text = fmt::format("{} client{}", clients_.size(), clients_.size() == 1 ? "" : "s");
   size_t named = 0;
   for (const auto& [id, client] : clients_) {
-    if (++named > kMostNamed) return text + ", ...";
+    if (++named > kMostClientsListed) return text + ", ...";
     text += fmt::format("{} {} ({}, {} MiB{})", named == 1 ? ":" : ",", client->name,
                         client->tenant.label, client->holder->size() * kSlabSize / kMiB,
-                        client->lines_.empty() ? ", until its lease ends" : "");
+                        client->attachments_.empty() ? ", until its lease ends" : "");
   }
   return text;
 }

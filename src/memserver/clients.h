@@ -13,21 +13,13 @@
 #include "memserver/rdma_domain.h"
 #include "memserver/slab_table.h"
 #include "memserver/tenants.h"
+#include "memserver/thresholds.h"
 
 namespace farmem::memserver {
 
-// How long a client is kept after its last connection has ended. On a Unix socket it is not kept.
-struct Leases {
-  // After a reset or a timeout, which a living process's network causes.
-  Duration cut = std::chrono::minutes(5);
-  // After a plain close, which means that the process has ended, unless a proxy did it.
-  Duration closed = std::chrono::seconds(10);
-  // After a plain close, when its room is needed or the server is draining.
-  Duration grace = std::chrono::seconds(1);
-};
-
-// One connection, as its client knows it.
-struct Line {
+// One connection of a client. Its thread owns it, and it is listed in the client from Attach or Add
+// until Detach.
+struct Attachment {
   int socket;
   wire::Role role;
   Lane lane;
@@ -35,8 +27,8 @@ struct Line {
   std::atomic<bool> dropped = false;  // By the server.
 };
 
-// What a control request gave.
-struct Answer {
+// The reply to a control request, which is kept in case the request is repeated.
+struct ControlReply {
   wire::Verdict verdict = wire::Verdict::kOk;
   std::vector<SlabId> words{};
   std::vector<std::shared_ptr<Slab>> files{};  // Slabs whose descriptors go with it.
@@ -53,15 +45,15 @@ class Client {
   const wire::Secret secret;
   Tenant& tenant;
   const std::string name;
-  Ration::Ticket ticket;
-  // These two may be used while one of its lines is attached.
+  FairLimit::Permit permit;
+  // These two may be used while one of its connections is attached.
   std::shared_ptr<Holder> holder;
   std::optional<RdmaDomain> domain;
   std::atomic<size_t> hurried = 0;  // Bytes of prefetches that now count as demand.
 
   std::mutex control;  // Held during a control request, and guards the two below.
   uint64_t sequence = 0;
-  Answer last_answer;
+  ControlReply last_reply;
 
  private:
   friend class Clients;
@@ -70,32 +62,32 @@ class Client {
   std::once_flag released_;
   // Guarded by the mutex of Clients.
   std::weak_ptr<Client> parent_;
-  std::vector<Line*> lines_;
+  std::vector<Attachment*> attachments_;
   uint64_t epoch_ = 0;
   bool ended_ = false;
   bool closed_ = false;
-  Duration lapsed_{};  // For how long it has had no line.
+  Duration detached_for_{};  // For how long it has had no connection.
 };
 
 // Any thread may call.
 class Clients {
  public:
   Clients(SlabTable& table, Leases leases);
-  // No line may be attached.
+  // No connection may be attached.
   ~Clients();
 
   std::shared_ptr<Client> Find(const wire::Nonce& id) const;
 
-  // Gives the client its slabs, none or those of `parent`, and attaches its first line.
+  // Gives the client its slabs, none or those of `parent`, and attaches its first connection.
   wire::Verdict Add(const std::shared_ptr<Client>& client, Backing backing,
-                    const std::shared_ptr<Client>& parent, Line& line);
+                    const std::shared_ptr<Client>& parent, Attachment& attachment);
   // Returns once the client has no queue of an earlier epoch. Detach follows only kOk.
-  wire::Verdict Attach(Client& client, Line& line);
-  void Detach(Client& client, Line& line);
+  wire::Verdict Attach(Client& client, Attachment& attachment);
+  void Detach(Client& client, Attachment& attachment);
 
-  // Drops the client's lines. Its slabs go with the last of them.
+  // Drops the client's connections. Its slabs go with the last of them.
   void End(Client& client);
-  // Ends an heir of `parent`, if it has that one, and returns once the slabs are given back.
+  // Ends a forked child of `parent`, if it has that one, and returns once the slabs are given back.
   void Disown(const Client& parent, const wire::Nonce& heir);
 
   // Ends the clients, of one tenant or of all, whose grace is over. Gives kOk if there were any,
@@ -112,14 +104,14 @@ class Clients {
   using Batch = std::vector<std::shared_ptr<Client>>;
   void EndLocked(Client& client);
   void Release(const Batch& batch, std::unique_lock<std::mutex>& lock);
-  void KeepTime();
+  void ExpireLeases();
 
   SlabTable& table_;
   const Leases leases_;
   std::atomic<bool> draining_ = false;
   mutable std::mutex mutex_;  // Taken before the table's locks.
   std::condition_variable detached_;
-  std::condition_variable lapsed_;
+  std::condition_variable lease_started_;
   std::map<wire::Nonce, std::shared_ptr<Client>> clients_;  // Until their slabs are given back.
   bool stopping_ = false;
   std::thread timer_;

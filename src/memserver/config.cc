@@ -6,15 +6,11 @@
 
 #include "base/parse.h"
 #include "base/text_file.h"
+#include "memserver/thresholds.h"
 #include "transport/wire/protocol.h"
 
 namespace farmem::memserver {
 namespace {
-
-constexpr size_t kLongestToken = 1024;
-// The parser recurses for each part of a dotted key.
-constexpr size_t kLongestLine = 2048;
-constexpr size_t kMostTenants = 1024;
 
 // The parser quotes what it could not read, which may be part of a token.
 std::string WithoutQuotedText(std::string_view description) {
@@ -98,7 +94,7 @@ class ConfigReader {
         FARMEM_RETURN_IF_ERROR(ReadSize(key, node, kSlabSize / kMiB, tenant.quota));
       } else if (key == "weight") {
         tenant.weight = node.is_number() ? node.value_or(0.0) : 0;
-        if (!(tenant.weight >= 0.01 && tenant.weight <= 10'000)) {
+        if (!(tenant.weight >= kLeastWeight && tenant.weight <= kMostWeight)) {
           return At(key, "weight must be a number from 0.01 to 10000");
         }
       } else {
@@ -120,7 +116,7 @@ absl::StatusOr<Config> ParseConfig(std::string_view text, const std::string& pat
   const ConfigReader reader(path);
   for (size_t line = 1, start = 0; start < text.size(); ++line) {
     const size_t end = std::min(text.find('\n', start), text.size());
-    if (end - start > kLongestLine) return reader.At(line, "keep each line under 2048 bytes");
+    if (end - start > kLongestConfigLine) return reader.At(line, "keep each line under 2048 bytes");
     start = end + 1;
   }
   try {
@@ -135,7 +131,7 @@ absl::StatusOr<Config> ParseConfig(std::string_view text, const std::string& pat
 }
 
 absl::StatusOr<Config> ReadConfig(const std::string& path) {
-  const absl::StatusOr<std::string> text = ReadTextFile(path, kMiB);
+  const absl::StatusOr<std::string> text = ReadTextFile(path, kMostConfigBytes);
   if (text.ok()) return ParseConfig(*text, path);
   return absl::InvalidArgumentError("--config: " + std::string(text.status().message()));
 }

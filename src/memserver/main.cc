@@ -16,8 +16,9 @@
 #include "base/log.h"
 #include "base/parse.h"
 #include "base/suggest.h"
-#include "memserver/monitor.h"
+#include "memserver/metrics_server.h"
 #include "memserver/server.h"
+#include "memserver/thresholds.h"
 #include "memserver/worker.h"
 
 namespace farmem::memserver {
@@ -34,7 +35,7 @@ struct Arguments {
 
 absl::StatusOr<size_t> ChooseCapacity(const std::optional<std::string>& text) {
   const size_t available = AvailableMemory();
-  if (!text) return std::max(kSlabSize, available / 4 * 3);
+  if (!text) return std::max(kSlabSize, available / 4 * kDefaultCapacityQuarters);
   absl::StatusOr<size_t> bytes = ParseSize(*text);
   if (!bytes.ok()) {
     return absl::InvalidArgumentError("--capacity: " + std::string(bytes.status().message()));
@@ -98,7 +99,7 @@ using Listeners = std::vector<std::unique_ptr<Listener>>;
 
 void Apply(const Config& config, const Arguments& arguments, Server& server) {
   for (const auto& [name, tenant] : config.tenants) {
-    if (tenant.token.size() >= 16) continue;
+    if (tenant.token.size() >= kShortestSafeToken) continue;
     spdlog::warn("the token of tenant {} is short enough to guess: use openssl rand -hex 16",
                  Quote(name));
   }
@@ -126,8 +127,7 @@ void RunUntilStopped(const Arguments& arguments, const Listeners& listeners, int
   Clients& clients = server.clients();
   Clock::time_point next_report;
   for (;;) {
-    if (server.Step(listeners, signals,
-                    clients.draining() ? Duration(std::chrono::milliseconds(50)) : kForever)) {
+    if (server.Step(listeners, signals, clients.draining() ? kDrainCheckInterval : kForever)) {
       signalfd_siginfo signal{};
       if (read(signals, &signal, sizeof signal) != sizeof signal) continue;
       if (signal.ssi_signo == SIGHUP) {
@@ -143,7 +143,7 @@ void RunUntilStopped(const Arguments& arguments, const Listeners& listeners, int
     const std::string awaited = clients.Describe();
     if (awaited.empty()) return;
     if (Clock::now() < next_report) continue;
-    next_report = Clock::now() + std::chrono::seconds(10);
+    next_report = Clock::now() + kDrainReportInterval;
     spdlog::info("draining: waiting for {}; a second signal stops now, and loses their pages",
                  awaited);
   }
@@ -179,14 +179,14 @@ absl::Status Serve(const Arguments& arguments) {
     listeners.push_back(*std::move(listener));
     if (url.scheme == Url::Scheme::kRdma) CheckLockedMemory(*capacity);
   }
-  absl::StatusOr<std::unique_ptr<Monitor>> monitor = nullptr;
-  if (arguments.metrics != "off") monitor = Monitor::Start(arguments.metrics, server);
-  if (!monitor.ok()) {
-    if (arguments.metrics) return monitor.status();
+  absl::StatusOr<std::unique_ptr<MetricsServer>> metrics_server = nullptr;
+  if (arguments.metrics != "off") metrics_server = MetricsServer::Start(arguments.metrics, server);
+  if (!metrics_server.ok()) {
+    if (arguments.metrics) return metrics_server.status();
     // Nobody asked for them, and loopback is down in a new network namespace.
-    spdlog::warn("serving no metrics: {}", std::string(monitor.status().message()));
-  } else if (*monitor != nullptr) {
-    spdlog::info("metrics at http://{}/metrics", (*monitor)->address());
+    spdlog::warn("serving no metrics: {}", std::string(metrics_server.status().message()));
+  } else if (*metrics_server != nullptr) {
+    spdlog::info("metrics at http://{}/metrics", (*metrics_server)->address());
   }
   spdlog::info("lending up to {} MiB", RoundDown(*capacity, kSlabSize) / kMiB);
   std::fputs(announcement.c_str(), stdout);

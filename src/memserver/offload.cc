@@ -3,7 +3,7 @@
 #include <unordered_map>
 
 #include "base/parse.h"
-#include "memserver/complain.h"
+#include "memserver/rate_limited_log.h"
 #include "transport/functions.h"
 
 namespace farmem::memserver {
@@ -49,20 +49,20 @@ Verdict Offload::Fold(const wire::Task& task, std::span<const Fields> runs,
     return Verdict::kOk;
   }
 
-  if (ticket_ == nullptr) ticket_ = workers_.Take(client_.tenant);
-  if (ticket_ == nullptr) return Verdict::kBusy;
+  if (permit_ == nullptr) permit_ = workers_.Take(client_.tenant);
+  if (permit_ == nullptr) return Verdict::kBusy;
   if (worker_ == nullptr) {
     absl::StatusOr<std::unique_ptr<Worker>> worker = Worker::Start(plugins_);
     if (!worker.ok()) {
-      Complain(std::string(worker.status().message()));
+      WarnRateLimited(std::string(worker.status().message()));
       return Verdict::kFunctionFailed;
     }
     worker_ = *std::move(worker);
   }
   const absl::StatusOr<size_t> written = worker_->Fold(*function, runs, state, output);
   if (!written.ok()) {
-    Complain("the function " + Quote(function->name) + " failed for " + client_.name + ": " +
-             std::string(written.status().message()));
+    WarnRateLimited("the function " + Quote(function->name) + " failed for " + client_.name + ": " +
+                    std::string(written.status().message()));
     worker_.reset();
     return Verdict::kFunctionFailed;
   }

@@ -14,7 +14,7 @@ namespace farmem::memserver {
 // Runs the gathers and folds of one connection, on its thread.
 class Offload {
  public:
-  Offload(const Plugins& plugins, Ration& workers, const Client& client)
+  Offload(const Plugins& plugins, FairLimit& workers, const Client& client)
       : plugins_(plugins), workers_(workers), client_(client) {}
 
   // `bytes` holds the state, and gets the output appended.
@@ -26,9 +26,9 @@ class Offload {
                      std::vector<std::byte>& bytes);
 
   const Plugins& plugins_;
-  Ration& workers_;
+  FairLimit& workers_;
   const Client& client_;
-  Ration::Ticket ticket_;  // For the worker.
+  FairLimit::Permit permit_;  // For the worker.
   std::unique_ptr<Worker> worker_;
 };
 

@@ -19,7 +19,7 @@ class Peer {
   virtual bool Read(std::span<std::byte> bytes) = 0;  // For headers and items.
   virtual bool Read(Pieces& pieces) = 0;              // For pages.
 
-  // All pieces after the first may be lent to the kernel, so they must not change until the client
+  // All pieces after the first may be sent without a copy, so they must not change until the client
   // has received them. That holds for the pages of a read.
   virtual bool Write(Pieces& pieces) = 0;
 };

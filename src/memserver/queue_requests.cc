@@ -26,7 +26,7 @@ Verdict Locate(const Holder& holder, wire::Op op, std::span<const wire::Extent> 
 
 }  // namespace
 
-Verdict ServeQueue(Peer& peer, const Holder& holder, Pace& pace) {
+Verdict ServeQueue(Peer& peer, const Holder& holder, Throttle& throttle) {
   std::array<wire::Extent, wire::kMaxBatch> space;
   std::vector<HeldSlab> in_use;
   Pieces pieces;
@@ -47,24 +47,25 @@ Verdict ServeQueue(Peer& peer, const Holder& holder, Pace& pace) {
       return header.verdict;
     }
     const Direction direction = is_read ? Direction::kRead : Direction::kWrite;
-    if (!pace.Move(peer, direction, pieces)) break;
+    if (!throttle.Move(peer, direction, pieces)) break;
     size_t pages = 0;
     for (const wire::Extent& extent : extents) pages += extent.pages;
-    pace.Count(direction, pages * kPageSize, received);
+    throttle.Count(direction, pages * kPageSize, received);
     if (is_read) continue;
-    in_use.clear();  // So that a slab freed after the reply is room at once.
+    in_use.clear();  // Or a slab that is freed after the reply would linger.
     pieces.Append(&header, sizeof header);
     if (!peer.Write(pieces)) break;
   }
   return Verdict::kOk;
 }
 
-Verdict ServePacer(SocketPeer& peer, Pace& pace) {
+Verdict ServePacer(SocketPeer& peer, Throttle& throttle) {
   for (wire::Header ask; peer.Read(wire::AsBytes(ask));) {
     if (!IsValid(ask, wire::Role::kPacer)) return Verdict::kMalformed;
     const Direction direction = ask.op == wire::Op::kRead ? Direction::kRead : Direction::kWrite;
     for (wire::Header grant = ask; ask.count > 0; ask.count -= grant.count) {
-      grant.count = static_cast<uint32_t>(pace.Turn(direction, ask.count * kPageSize) / kPageSize);
+      grant.count =
+          static_cast<uint32_t>(throttle.AwaitTurn(direction, ask.count * kPageSize) / kPageSize);
       if (grant.count == 0 || wire::Send(peer.socket(), wire::AsBytes(grant), kForever) != 0) {
         return Verdict::kOk;
       }

@@ -36,13 +36,13 @@ class PipePeer final : public Peer {
 };
 
 // Tells the client where to connect, and waits until it does.
-absl::StatusOr<std::unique_ptr<rdma::Connection>> Invite(const Arrival& arrival,
+absl::StatusOr<std::unique_ptr<rdma::Connection>> Invite(const AcceptedSocket& accepted,
                                                          wire::Welcome welcome, Client& client,
                                                          size_t buffer_size, Duration timeout) {
-  const int socket = arrival.socket.get();
+  const int socket = accepted.socket.get();
   RdmaDomain& domain = *client.domain;
   const auto refuse = [&](const absl::Status& status) {
-    arrival.Refuse(Verdict::kNoRdma);
+    accepted.Refuse(Verdict::kNoRdma);
     return status;
   };
   const absl::StatusOr<ibv_pd*> protection = domain.Get();
@@ -53,8 +53,8 @@ absl::StatusOr<std::unique_ptr<rdma::Connection>> Invite(const Arrival& arrival,
   if (!port.ok()) return refuse(port.status());
 
   welcome.port = *port;
-  arrival.Greet(client.secret, welcome);
-  const wire::Nonce secret = arrival.said.Invitation(client.secret);
+  accepted.SendWelcome(client.secret, welcome);
+  const wire::Nonce secret = accepted.transcript.Invitation(client.secret);
   FARMEM_RETURN_IF_ERROR(endpoint->AwaitRequest(secret, socket, timeout));
   Fd copy(fcntl(socket, F_DUPFD_CLOEXEC, 0));
   if (!copy.valid()) return rdma::Failure("watch the client", errno);
@@ -63,12 +63,13 @@ absl::StatusOr<std::unique_ptr<rdma::Connection>> Invite(const Arrival& arrival,
 
 }  // namespace
 
-absl::StatusOr<Verdict> ServeRdmaQueue(const Arrival& arrival, wire::Welcome welcome,
-                                       Client& client, Pace& pace, Duration handshake) {
-  const int socket = arrival.socket.get();
-  const bool one_sided = arrival.said.hello.role == wire::Role::kOneSided;
-  auto link = Invite(arrival, welcome, client,
-                     one_sided ? kPageSize : rdma::MessagePipe::kBufferSize, handshake);
+absl::StatusOr<Verdict> ServeRdmaQueue(const AcceptedSocket& accepted, wire::Welcome welcome,
+                                       Client& client, Throttle& throttle,
+                                       Duration handshake_timeout) {
+  const int socket = accepted.socket.get();
+  const bool one_sided = accepted.transcript.hello.role == wire::Role::kOneSided;
+  auto link = Invite(accepted, welcome, client,
+                     one_sided ? kPageSize : rdma::MessagePipe::kBufferSize, handshake_timeout);
   if (!link.ok()) return link.status();
   rdma::Endpoint& endpoint = (*link)->endpoint();
   if (one_sided) {
@@ -79,7 +80,7 @@ absl::StatusOr<Verdict> ServeRdmaQueue(const Arrival& arrival, wire::Welcome wel
   }
   PipePeer peer(*std::move(link));
   FARMEM_RETURN_IF_ERROR(endpoint.Accept());
-  return ServeQueue(peer, *client.holder, pace);
+  return ServeQueue(peer, *client.holder, throttle);
 }
 
 }  // namespace farmem::memserver

@@ -1,42 +1,44 @@
-// The conversations that can follow a hello. Each lasts until the client hangs up, which gives
-// kOk, or breaks the rules, which gives the reason.
+// One function for each role that a hello can name. Each serves its connection until the client
+// hangs up, which gives kOk, or breaks the protocol, which gives the reason.
 #pragma once
 
 #include "memserver/clients.h"
-#include "memserver/door.h"
-#include "memserver/hatch.h"
-#include "memserver/pace.h"
+#include "memserver/handover_queue.h"
+#include "memserver/handshake_queue.h"
 #include "memserver/plugins.h"
 #include "memserver/socket_peer.h"
+#include "memserver/throttle.h"
 
 namespace farmem::memserver {
 
-// What the conversations of all clients share.
-struct Commons {
+// What the control connections of all clients share. The server owns it all.
+struct SharedState {
   SlabTable& table;
   Clients& clients;
   const Plugins& plugins;
-  Ration& offloads;
-  Ration& workers;
+  FairLimit& offloads;
+  FairLimit& workers;
 };
 
-// Takes hurries, knocks and the goodbye.
-wire::Verdict ServeAnchor(int socket, Hatch& hatch, Clients& clients, Client& client);
+// Takes hurries, handed-over connections and the goodbye.
+wire::Verdict ServeAnchor(int socket, HandoverQueue& handovers, Clients& clients, Client& client);
 
-// Takes knocks.
-wire::Verdict ServeDoorway(int socket, Hatch& hatch);
+// Takes handed-over connections.
+wire::Verdict ServeHandovers(int socket, HandoverQueue& handovers);
 
 // Hands out and takes back slabs, gathers, folds, and answers probes.
-wire::Verdict ServeControl(SocketPeer& peer, const Commons& commons, Client& client, Pace& pace);
+wire::Verdict ServeControl(SocketPeer& peer, const SharedState& shared, Client& client,
+                           Throttle& throttle);
 
 // Reads and writes pages.
-wire::Verdict ServeQueue(Peer& peer, const Holder& holder, Pace& pace);
+wire::Verdict ServeQueue(Peer& peer, const Holder& holder, Throttle& throttle);
 
 // Grants bandwidth for one-sided requests.
-wire::Verdict ServePacer(SocketPeer& peer, Pace& pace);
+wire::Verdict ServePacer(SocketPeer& peer, Throttle& throttle);
 
 // Answers the hello, and keeps a queue pair for as long as the socket stays open and silent.
-absl::StatusOr<wire::Verdict> ServeRdmaQueue(const Arrival& arrival, wire::Welcome welcome,
-                                             Client& client, Pace& pace, Duration handshake);
+absl::StatusOr<wire::Verdict> ServeRdmaQueue(const AcceptedSocket& accepted, wire::Welcome welcome,
+                                             Client& client, Throttle& throttle,
+                                             Duration handshake_timeout);
 
 }  // namespace farmem::memserver

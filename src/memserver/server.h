@@ -9,19 +9,9 @@
 
 #include "memserver/listener.h"
 #include "memserver/requests.h"
+#include "memserver/thresholds.h"
 
 namespace farmem::memserver {
-
-// These bound the server's memory, beyond its slabs.
-struct Limits {
-  size_t unproved = 1024;  // Peers that have yet to say hello.
-  Duration handshake = std::chrono::seconds(10);
-  size_t connections = 8192;  // A tcp:// client has five.
-  size_t clients = 8192;      // With those that have only a lease.
-  size_t offloads = 128;      // Gathers and folds in progress.
-  size_t workers = 128;
-  Leases leases{};
-};
 
 // Serves each proved connection on a thread of its own: a request then costs one wake-up, and a
 // stopped client holds up no other. One thread makes all the calls.
@@ -43,7 +33,7 @@ class Server {
 
   // Takes a connected, blocking socket. `scheme` is its listener's.
   void Adopt(Fd socket, Url::Scheme scheme, const wire::Address& from = {}) {
-    door_.Seat(std::move(socket), scheme, from);
+    handshakes_.Add(std::move(socket), scheme, from);
   }
 
   Clients& clients() { return clients_; }
@@ -52,34 +42,34 @@ class Server {
 
  private:
   struct Connection {
-    Arrival arrival;
+    AcceptedSocket accepted;
     Tenant* tenant = nullptr;
     std::shared_ptr<Client> client{};  // That the hello named.
     wire::Secret secret{};             // That the hello proved.
-    Ration::Ticket ticket{};
+    FairLimit::Permit permit{};
     std::thread thread{};
   };
 
   void Accept(const Listener& listener);
-  void Admit(Arrival arrival);
-  wire::Verdict Identify(Connection& connection);
+  void Admit(AcceptedSocket accepted);
+  wire::Verdict Authenticate(Connection& connection);
   wire::Verdict Start(Connection& connection);
-  wire::Verdict Join(Connection& connection, Line& line);
-  wire::Verdict Converse(Connection& connection, const Line& line);
-  wire::Verdict Attend(Connection& connection);
+  wire::Verdict AttachToClient(Connection& connection, Attachment& attachment);
+  wire::Verdict ServeRole(Connection& connection, const Attachment& attachment);
+  wire::Verdict AttachAndServe(Connection& connection);
   void Serve(std::list<Connection>::iterator connection);
 
   const Limits limits_;
   const Plugins plugins_;
   SlabTable table_;
   Tenants tenants_;
-  Ration connection_ration_;
-  Ration client_ration_;
-  Ration offload_ration_;
-  Ration worker_ration_;
+  FairLimit connection_limit_;
+  FairLimit client_limit_;
+  FairLimit offload_limit_;
+  FairLimit worker_limit_;
   Clients clients_;
-  Door door_;
-  Hatch hatch_;
+  HandshakeQueue handshakes_;
+  HandoverQueue handovers_;
   std::vector<pollfd> events_;
 
   std::mutex mutex_;

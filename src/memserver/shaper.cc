@@ -2,26 +2,17 @@
 
 #include <algorithm>
 
+#include "memserver/thresholds.h"
+
 namespace farmem::memserver {
-namespace {
-
-// How much idle time the link makes up for, since threads wake late.
-constexpr Duration kCatchUp = std::chrono::milliseconds(10);
-// How much of the link, in seconds, a tenant that was away may claim back. One that waits for each
-// page is away between pages, and would else get one page for each quantum of the others.
-constexpr double kCredit = 0.03;
-// A small miss of a tenant that is owed bandwidth goes at once, and the others repay the link.
-constexpr size_t kExpressBytes = 5 * kPageSize;
-constexpr size_t kOverdraftQuanta = 4;
-
-}  // namespace
 
 void Shaper::Configure(size_t bytes_per_second, bool fair) {
   const std::lock_guard lock(mutex_);
   rate_ = bytes_per_second;
   fair_ = fair;
-  // Half a millisecond of the link.
-  quantum_ = fair ? std::clamp<size_t>(bytes_per_second / 2000 / kPageSize, 1, 128) : kSlabPages;
+  quantum_ = fair ? std::clamp<size_t>(bytes_per_second / kQuantaPerSecond / kPageSize, 1,
+                                       kMostQuantumPages)
+                  : kSlabPages;
   free_at_ = Clock::now();
   for (Waiter* waiter : waiters_) waiter->wake.notify_one();
 }
@@ -41,7 +32,7 @@ void Shaper::Acquire(Flow& flow, size_t bytes, Lane lane, const std::atomic<size
   if (rate_ == 0) return;
   const Clock::time_point now = Clock::now();
   flow.served_ =
-      std::max(flow.served_, served_ - kCredit * static_cast<double>(rate_) / flow.weight_);
+      std::max(flow.served_, served_ - kCreditSeconds * static_cast<double>(rate_) / flow.weight_);
   if (fair_ && lane == Lane::kDemand && bytes <= kExpressBytes && flow.served_ < served_ &&
       free_at_ < now + TimeFor(kOverdraftQuanta * quantum_ * kPageSize)) {
     return Charge(flow, bytes, now);

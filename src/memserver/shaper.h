@@ -5,6 +5,7 @@
 #include <mutex>
 #include <vector>
 
+#include "memserver/thresholds.h"
 #include "transport/store.h"
 
 namespace farmem::memserver {
@@ -23,7 +24,7 @@ class Shaper {
 
   // A lower lane that has waited for `longest_yield` counts as demand, so that none starves.
   explicit Shaper(Duration longest_yield) : longest_yield_(longest_yield) {}
-  Shaper() : Shaper(std::chrono::milliseconds(100)) {}
+  Shaper() : Shaper(kLongestYield) {}
 
   // A rate of 0 lifts the limit. Unless `fair`, whole requests go in the order they came.
   void Configure(size_t bytes_per_second, bool fair);
@@ -59,7 +60,7 @@ class Shaper {
   bool fair_ = true;
   Clock::time_point free_at_;     // When the link has carried all that was granted.
   double served_ = 0;             // The virtual time: how far a tenant that always waits has got.
-  std::vector<Waiter*> waiters_;  // Oldest first. That one keeps time for all.
+  std::vector<Waiter*> waiters_;  // Oldest first. Only the first waits with a timeout.
 };
 
 }  // namespace farmem::memserver

@@ -5,7 +5,7 @@
 
 #include <cerrno>
 
-#include "memserver/complain.h"
+#include "memserver/rate_limited_log.h"
 #include "transport/store.h"
 
 namespace farmem::memserver {
@@ -57,7 +57,8 @@ std::shared_ptr<Slab> Slab::Create(Backing backing, Capacity& capacity, Capacity
     slab->memory_ = MapAligned(kSlabSize);
   }
   if (slab->file_.valid() || slab->memory_ != nullptr) return slab;
-  Complain(std::string("cannot make a slab: ") + ErrnoText(errno) + "; check ulimit -n and -v");
+  WarnRateLimited(std::string("cannot make a slab: ") + ErrnoText(errno) +
+                  "; check ulimit -n and -v");
   return nullptr;
 }
 

@@ -9,6 +9,8 @@
 #include <csignal>
 #include <cstring>
 
+#include "memserver/thresholds.h"
+
 namespace farmem::memserver {
 
 size_t SocketPeer::TakeBuffered(void* to, size_t limit) {
@@ -65,11 +67,9 @@ bool SocketPeer::Read(Pieces& pieces) {
 }
 
 bool SocketPeer::Write(Pieces& pieces) {
-  // Below this, copying costs less than the two more system calls of lending.
-  constexpr size_t kLendFrom = 64 * kKiB;
   const size_t bytes = pieces.end() - pieces.moved();
   sent_one_page_ = bytes / kPageSize == 1;
-  return bytes >= kLendFrom ? Lend(pieces) : Copy(pieces);
+  return bytes >= kSpliceFrom ? Splice(pieces) : Copy(pieces);
 }
 
 bool SocketPeer::Copy(Pieces& pieces) {
@@ -82,13 +82,13 @@ bool SocketPeer::Copy(Pieces& pieces) {
   return true;
 }
 
-// A pipe of the default size would take more system calls than the copy is worth.
+// With a pipe of the default size, splicing would cost more than copying.
 bool SocketPeer::OpenPipe() {
   std::array<int, 2> ends{};
   if (pipe2(ends.data(), O_CLOEXEC) != 0) return false;
   Fd out(ends[0]);
   Fd in(ends[1]);
-  if (fcntl(in.get(), F_SETPIPE_SZ, int{kMiB}) < 0) return false;
+  if (fcntl(in.get(), F_SETPIPE_SZ, int{kSplicePipeBytes}) < 0) return false;
   // splice() has no MSG_NOSIGNAL, and a client may leave at any moment.
   sigset_t broken_pipe;
   sigemptyset(&broken_pipe);
@@ -99,9 +99,9 @@ bool SocketPeer::OpenPipe() {
   return true;
 }
 
-bool SocketPeer::Lend(Pieces& pieces) {
-  if (can_lend_ && !pipe_in_.valid()) can_lend_ = OpenPipe();
-  if (!can_lend_) return Copy(pieces);
+bool SocketPeer::Splice(Pieces& pieces) {
+  if (can_splice_ && !pipe_in_.valid()) can_splice_ = OpenPipe();
+  if (!can_splice_) return Copy(pieces);
   const iovec header = *pieces.Next().msg_iov;
   const ssize_t sent =
       TEMP_FAILURE_RETRY(send(socket_, header.iov_base, header.iov_len, MSG_NOSIGNAL | MSG_MORE));
@@ -110,14 +110,14 @@ bool SocketPeer::Lend(Pieces& pieces) {
 
   while (!pieces.empty()) {
     const msghdr message = pieces.Next();
-    ssize_t lent = vmsplice(pipe_in_.get(), message.msg_iov, message.msg_iovlen, 0);
-    can_lend_ = lent > 0;  // Some sandboxes deny it.
-    if (!can_lend_) return Copy(pieces);
-    pieces.Advance(static_cast<size_t>(lent));
-    for (ssize_t moved = 0; lent > 0; lent -= moved) {
-      moved =
-          TEMP_FAILURE_RETRY(splice(pipe_out_.get(), nullptr, socket_, nullptr,
-                                    static_cast<size_t>(lent), pieces.empty() ? 0 : SPLICE_F_MORE));
+    ssize_t spliced = vmsplice(pipe_in_.get(), message.msg_iov, message.msg_iovlen, 0);
+    can_splice_ = spliced > 0;  // Some sandboxes deny it.
+    if (!can_splice_) return Copy(pieces);
+    pieces.Advance(static_cast<size_t>(spliced));
+    for (ssize_t moved = 0; spliced > 0; spliced -= moved) {
+      moved = TEMP_FAILURE_RETRY(splice(pipe_out_.get(), nullptr, socket_, nullptr,
+                                        static_cast<size_t>(spliced),
+                                        pieces.empty() ? 0 : SPLICE_F_MORE));
       if (moved <= 0) return false;
     }
   }

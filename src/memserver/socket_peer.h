@@ -5,6 +5,7 @@
 #include "base/fd.h"
 #include "base/poll_window.h"
 #include "memserver/peer.h"
+#include "memserver/thresholds.h"
 
 namespace farmem::memserver {
 
@@ -25,17 +26,17 @@ class SocketPeer final : public Peer {
   ssize_t Receive();
   size_t TakeBuffered(void* to, size_t limit);
   bool Copy(Pieces& pieces);
-  bool Lend(Pieces& pieces);
+  bool Splice(Pieces& pieces);
   bool OpenPipe();
 
   const int socket_;
   Fd pipe_in_;
   Fd pipe_out_;
-  bool can_lend_ = true;
+  bool can_splice_ = true;
   bool sent_one_page_ = false;
-  PollWindow window_{std::chrono::milliseconds(1)};
+  PollWindow window_{kPollForNextRead};
   std::span<std::byte> buffered_;
-  std::array<std::byte, 2 * kPageSize> buffer_;
+  std::array<std::byte, kReadAheadBytes> buffer_;
 };
 
 }  // namespace farmem::memserver

@@ -38,7 +38,7 @@ std::vector<std::pair<std::string, const Tenant*>> Tenants::List() const {
   return list;
 }
 
-Ration::Ticket Ration::Take(const Tenant& tenant) {
+FairLimit::Permit FairLimit::Take(const Tenant& tenant) {
   const std::lock_guard lock(mutex_);
   size_t& own = taken_by_[&tenant];
   const size_t tenants = tenants_.count();
@@ -51,10 +51,10 @@ Ration::Ticket Ration::Take(const Tenant& tenant) {
   return {&tenant, {this}};
 }
 
-void Ration::GiveBack::operator()(const Tenant* tenant) const {
-  const std::lock_guard lock(ration->mutex_);
-  --ration->taken_;
-  --ration->taken_by_[tenant];
+void FairLimit::GiveBack::operator()(const Tenant* tenant) const {
+  const std::lock_guard lock(limit->mutex_);
+  --limit->taken_;
+  --limit->taken_by_[tenant];
 }
 
 }  // namespace farmem::memserver

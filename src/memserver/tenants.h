@@ -54,20 +54,21 @@ class Tenants {
   std::atomic<size_t> count_ = 0;
 };
 
-// A limited number of something. Tenants take freely from three quarters of it, and the last
-// quarter is kept for those that have less than an equal share of that quarter.
-class Ration {
+// Shares a limited number of permits, such as for connections, among the tenants. Tenants take
+// freely from three quarters of them, and the last quarter is kept for those that have less than an
+// equal share of that quarter.
+class FairLimit {
  public:
   struct GiveBack {
-    Ration* ration;
+    FairLimit* limit;
     void operator()(const Tenant* tenant) const;
   };
-  using Ticket = std::unique_ptr<const Tenant, GiveBack>;
+  using Permit = std::unique_ptr<const Tenant, GiveBack>;
 
-  Ration(size_t limit, const Tenants& tenants) : limit_(limit), tenants_(tenants) {}
+  FairLimit(size_t limit, const Tenants& tenants) : limit_(limit), tenants_(tenants) {}
 
   // Null if there is none for this tenant. Any thread may call.
-  Ticket Take(const Tenant& tenant);
+  Permit Take(const Tenant& tenant);
 
  private:
   const size_t limit_;

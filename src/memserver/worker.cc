@@ -20,25 +20,22 @@
 #include <vector>
 
 #include "base/log.h"
+#include "memserver/thresholds.h"
 #include "transport/functions.h"
 #include "transport/wire/socket.h"
 
 namespace farmem::memserver {
 namespace {
 
-// The server fills one tray while the worker reads another.
-constexpr size_t kTrays = 4;
-constexpr size_t kTrayBytes = 512 * kKiB;
-
-// The memory that the two share.
-struct Desk {
-  std::array<std::array<std::byte, kTrayBytes>, kTrays> trays;
+// The memory that the server and the worker share.
+struct SharedMemory {
+  std::array<std::array<std::byte, kWorkerBufferBytes>, kWorkerBuffers> buffers;
   std::array<std::byte, kLargestFunctionPart> state;
   std::array<std::byte, kMaxOutputBytes> output;
 };
-static_assert(sizeof(Desk) % kPageSize == 0);
+static_assert(sizeof(SharedMemory) % kPageSize == 0);
 
-// Asks for one tray to be folded. The answer is the bytes of output so far, as a size_t.
+// Asks for one buffer to be folded. The answer is the bytes of output so far, as a size_t.
 struct Job {
   std::array<char, kLongestFunctionName + 1> name{};
   size_t field_bytes = 0;
@@ -46,19 +43,19 @@ struct Job {
   size_t records = 0;
 };
 
-// A worker gets its socket and its desk as standard input and output.
+// A worker gets its socket and its shared memory as standard input and output.
 constexpr int kWorkerSocket = STDIN_FILENO;
-constexpr int kWorkerDesk = STDOUT_FILENO;
+constexpr int kWorkerMemory = STDOUT_FILENO;
 
 // A client chooses a function's input, so a bug in one must not lead to files or other processes.
 bool Confine() {
   size_t pages = 0;
   std::ifstream("/proc/self/statm") >> pages;
-  const rlimit memory = {pages * kPageSize + 64 * kMiB, pages * kPageSize + 64 * kMiB};
+  const rlimit memory = {pages * kPageSize + kWorkerHeadroom, pages * kPageSize + kWorkerHeadroom};
   const rlimit no_core = {0, 0};
   setrlimit(RLIMIT_AS, &memory);
   setrlimit(RLIMIT_CORE, &no_core);
-  setpriority(PRIO_PROCESS, 0, getpriority(PRIO_PROCESS, 0) + 5);
+  setpriority(PRIO_PROCESS, 0, getpriority(PRIO_PROCESS, 0) + kWorkerNiceness);
 
   std::vector<sock_filter> rules = {
       BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(seccomp_data, arch)),
@@ -79,16 +76,16 @@ bool Confine() {
 }
 
 // Packs fields from the front of `runs`, of whose first `taken` are gone. Returns how many.
-size_t FillTray(std::span<const Fields>& runs, uint32_t& taken, size_t field_bytes,
-                std::byte* tray) {
-  const size_t room = kTrayBytes / field_bytes;
+size_t FillBuffer(std::span<const Fields>& runs, uint32_t& taken, size_t field_bytes,
+                  std::byte* buffer) {
+  const size_t room = kWorkerBufferBytes / field_bytes;
   size_t records = 0;
   while (!runs.empty() && records < room) {
     const Fields& run = runs.front();
     const Fields part = {
         run.first + size_t{taken} * run.stride, run.stride,
         static_cast<uint32_t>(std::min<size_t>(run.count - taken, room - records))};
-    GatherFields({&part, 1}, field_bytes, tray + records * field_bytes);
+    GatherFields({&part, 1}, field_bytes, buffer + records * field_bytes);
     records += part.count;
     taken += part.count;
     if (taken < run.count) continue;
@@ -102,22 +99,23 @@ size_t FillTray(std::span<const Fields>& runs, uint32_t& taken, size_t field_byt
 
 int WorkerMain(std::span<const std::string> paths) {
   prctl(PR_SET_NAME, "memserver-work");
-  const Mapping mapping = MapAligned(sizeof(Desk), kWorkerDesk);
-  close(kWorkerDesk);
+  const Mapping mapping = MapAligned(sizeof(SharedMemory), kWorkerMemory);
+  close(kWorkerMemory);
   close_range(STDERR_FILENO + 1, ~0U, 0);
   const absl::StatusOr<Plugins> plugins = Plugins::Load(paths);
   if (!plugins.ok()) Die(plugins.status());
   if (mapping == nullptr || !Confine()) Die(ErrnoStatus(errno, "cannot confine a plug-in"));
 
-  Desk& desk = *reinterpret_cast<Desk*>(mapping.get());
+  SharedMemory& shared = *reinterpret_cast<SharedMemory*>(mapping.get());
   size_t written = 0;
   for (Job job; TEMP_FAILURE_RETRY(read(kWorkerSocket, &job, sizeof job)) == sizeof job;) {
     const farmem_function* const function = plugins->Find(job.name.data());
     if (function == nullptr || function->field_bytes != job.field_bytes) break;
     if (job.number == 0) written = 0;
-    alarm(static_cast<unsigned>(2 * Worker::kTimeLimit.count()));  // In case the server is killed.
-    written += function->fold(desk.state.data(), desk.trays[job.number % kTrays].data(),
-                              job.field_bytes, job.records, desk.output.data() + written);
+    alarm(static_cast<unsigned>(2 * kFoldTimeLimit.count()));  // In case the server is killed.
+    written +=
+        function->fold(shared.state.data(), shared.buffers[job.number % kWorkerBuffers].data(),
+                       job.field_bytes, job.records, shared.output.data() + written);
     alarm(0);
     if (write(kWorkerSocket, &written, sizeof written) < 0) break;
   }
@@ -134,9 +132,9 @@ absl::StatusOr<std::unique_ptr<Worker>> Worker::Start(const Plugins& plugins) {
     return failure(error);
   }
   const Fd file(memfd_create("farmem-worker", MFD_CLOEXEC));
-  if (!file.valid() || ftruncate(file.get(), sizeof(Desk)) != 0) return failure(errno);
-  worker->desk_ = MapAligned(sizeof(Desk), file.get());
-  if (worker->desk_ == nullptr) return failure(errno);
+  if (!file.valid() || ftruncate(file.get(), sizeof(SharedMemory)) != 0) return failure(errno);
+  worker->shared_ = MapAligned(sizeof(SharedMemory), file.get());
+  if (worker->shared_ == nullptr) return failure(errno);
 
   std::vector<std::string> words = {"memserver", std::string(kWorkerFlag)};
   words.insert(words.end(), plugins.paths().begin(), plugins.paths().end());
@@ -145,7 +143,7 @@ absl::StatusOr<std::unique_ptr<Worker>> Worker::Start(const Plugins& plugins) {
   posix_spawn_file_actions_t actions;
   posix_spawn_file_actions_init(&actions);
   posix_spawn_file_actions_adddup2(&actions, theirs.get(), kWorkerSocket);
-  posix_spawn_file_actions_adddup2(&actions, file.get(), kWorkerDesk);
+  posix_spawn_file_actions_adddup2(&actions, file.get(), kWorkerMemory);
   pid_t pid = -1;
   const int error = posix_spawn(&pid, "/proc/self/exe", &actions, nullptr, argv.data(), environ);
   posix_spawn_file_actions_destroy(&actions);
@@ -160,17 +158,18 @@ Worker::~Worker() {
 
 absl::StatusOr<size_t> Worker::Fold(const farmem_function& function, std::span<const Fields> runs,
                                     std::span<std::byte> state, std::span<std::byte> output) {
-  const Clock::time_point deadline = Clock::now() + kTimeLimit;
-  Desk& desk = *reinterpret_cast<Desk*>(desk_.get());
-  std::ranges::copy(state, desk.state.begin());
+  const Clock::time_point deadline = Clock::now() + kFoldTimeLimit;
+  SharedMemory& shared = *reinterpret_cast<SharedMemory*>(shared_.get());
+  std::ranges::copy(state, shared.state.begin());
   Job job{.field_bytes = function.field_bytes};
   std::string_view(function.name).copy(job.name.data(), kLongestFunctionName);
   size_t written = 0;
   uint32_t taken = 0;
   for (size_t answered = 0; !runs.empty() || answered < job.number;) {
     int error = 0;
-    if (!runs.empty() && job.number - answered < kTrays) {
-      job.records = FillTray(runs, taken, job.field_bytes, desk.trays[job.number % kTrays].data());
+    if (!runs.empty() && job.number - answered < kWorkerBuffers) {
+      job.records = FillBuffer(runs, taken, job.field_bytes,
+                               shared.buffers[job.number % kWorkerBuffers].data());
       error = wire::Send(socket_.get(), wire::AsBytes(job), deadline - Clock::now());
       ++job.number;
     } else {
@@ -181,8 +180,8 @@ absl::StatusOr<size_t> Worker::Fold(const farmem_function& function, std::span<c
     if (error != 0) return absl::AbortedError("it crashed");
     if (written > output.size()) return absl::OutOfRangeError("it gave more than output_bytes");
   }
-  std::copy_n(desk.state.begin(), state.size(), state.begin());
-  std::copy_n(desk.output.begin(), written, output.begin());
+  std::copy_n(shared.state.begin(), state.size(), state.begin());
+  std::copy_n(shared.output.begin(), written, output.begin());
   return written;
 }
 

@@ -22,8 +22,6 @@ int WorkerMain(std::span<const std::string> paths);
 // The server's side, for one thread.
 class Worker {
  public:
-  static constexpr std::chrono::seconds kTimeLimit{5};  // For one Fold.
-
   static absl::StatusOr<std::unique_ptr<Worker>> Start(const Plugins& plugins);
 
   Worker(const Worker&) = delete;
@@ -39,7 +37,7 @@ class Worker {
 
   pid_t pid_ = -1;
   Fd socket_;
-  Mapping desk_;
+  Mapping shared_;
 };
 
 }  // namespace farmem::memserver

@@ -46,7 +46,7 @@ void SendWithDescriptors(int socket, std::span<const uint8_t>& input) {
 }
 
 void Fuzz(uint8_t choice, std::span<const uint8_t> input) {
-  Server server(2 * kSlabSize, {.unproved = 1});
+  Server server(2 * kSlabSize, {.handshakes = 1});
   server.Configure({.bandwidth = choice >= 128 ? 1024 * kGiB : 0, .tenants = {}}, true);
   const auto role = static_cast<wire::Role>(choice % 16);
   if (role == wire::Role{}) {  // The input has to shake hands by itself.

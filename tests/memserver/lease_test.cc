@@ -100,7 +100,7 @@ TEST_CASE("an idle client connects again by itself") {
 TEST_CASE("a client that stays away loses its pages, and is told so") {
   const auto how = GENERATE(Proxy::Cut::kReset, Proxy::Cut::kClose);
   memserver::Leases leases = kEndless;
-  (how == Proxy::Cut::kReset ? leases.cut : leases.closed) = milliseconds(50);
+  (how == Proxy::Cut::kReset ? leases.broken : leases.closed) = milliseconds(50);
   Proxied client(leases);
   client.proxy.CutAll(how);
   REQUIRE(Eventually([&] { return client.server.is_empty(); }));

@@ -82,7 +82,7 @@ class Line {
   }
 
   // Says hello in version 1, and returns the first 8 bytes of the welcome.
-  std::string Knock(std::string_view role, const Identity& who) {
+  std::string SayHello(std::string_view role, const Identity& who) {
     REQUIRE(Hear(12) == "farmem\r\n" + Hex("01000000"));
     std::memcpy(said.challenge.data(), Hear(16).data(), 16);
     const std::string hello = "farmem\r\n" + Hex("01000000") + Hex(role) +
@@ -96,7 +96,7 @@ class Line {
 
   // Returns the client that an owner or an heir makes.
   Identity Join(std::string_view role, const Identity& who = {}) {
-    REQUIRE(Knock(role, who) == Hex("0000 0000 00000000"));
+    REQUIRE(SayHello(role, who) == Hex("0000 0000 00000000"));
     return {said.hello.nonce, said.NewSecret(who.secret)};
   }
 
@@ -198,7 +198,7 @@ TEST_CASE("a client's name opens nothing without its secret") {
     for (const Identity& who : {Identity{owner.who.client},
                                 Identity{owner.who.client, stranger.who.secret}, Identity{}}) {
       Line line(server.tcp_url());
-      CHECK(line.Knock(role, who) == Hex("0200 0000 00000000"));
+      CHECK(line.SayHello(role, who) == Hex("0200 0000 00000000"));
       CHECK(line.GetsClosed());
     }
   }
@@ -287,8 +287,8 @@ TEST_CASE("a connection that is handed over has to prove itself like any other")
   line.Join(GENERATE(kOwner, kHandover));
   Line owner = line.HandOver();
   const Identity who = owner.Join(kOwner);
-  CHECK(line.HandOver().Knock(kControl, {who.client, {}}).starts_with(Hex("0200")));
-  CHECK(line.HandOver().Knock(kHandover, {{}, who.secret}).starts_with(Hex("0d00")));
+  CHECK(line.HandOver().SayHello(kControl, {who.client, {}}).starts_with(Hex("0200")));
+  CHECK(line.HandOver().SayHello(kHandover, {{}, who.secret}).starts_with(Hex("0d00")));
   Line control = owner.HandOver();
   control.Join(kControl, who);
   control.Say(Hex("0100 0000 00000000 0100000000000000"));
@@ -315,13 +315,13 @@ TEST_CASE("only one end of a pair of stream sockets can be handed over") {
   CHECK(line.GetsClosed());
 }
 
-TEST_CASE("a doorway needs a Unix socket, and does not hold up a draining server") {
+TEST_CASE("a hand-over socket needs a Unix socket, and does not hold up a draining server") {
   Memserver server;
-  CHECK(Line(server.tcp_url()).Knock(kHandover, {}).starts_with(Hex("0700")));
-  Line doorway(server.shm_url());
-  doorway.Join(kHandover);
+  CHECK(Line(server.tcp_url()).SayHello(kHandover, {}).starts_with(Hex("0700")));
+  Line handover(server.shm_url());
+  handover.Join(kHandover);
   server.Signal(SIGTERM);
-  CHECK(doorway.GetsClosed());
+  CHECK(handover.GetsClosed());
   CHECK(server.Wait() == 0);
 }
 

@@ -47,14 +47,15 @@ TEST_CASE("an offload beyond the limit is refused, and paging goes on") {
 }
 
 TEST_CASE("a peer that never finishes its hello is dropped") {
-  const LocalServer server({.handshake = std::chrono::milliseconds(50)});
+  const LocalServer server({.handshake_timeout = std::chrono::milliseconds(50)});
   const Fd peer = SilentPeer(server);
   if (GENERATE(false, true)) send(peer.get(), "far", 3, MSG_NOSIGNAL);
   CHECK(IsDropped(peer));
 }
 
 TEST_CASE("silent peers cannot keep a client out") {
-  const LocalServer server({.unproved = 2, .handshake = std::chrono::hours(1), .connections = 1});
+  const LocalServer server(
+      {.handshakes = 2, .handshake_timeout = std::chrono::hours(1), .connections = 1});
   const Fd first = SilentPeer(server);
   const Fd second = SilentPeer(server);
   CHECK(OpenStore(server.As("")).ok());

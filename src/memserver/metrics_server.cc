@@ -1,17 +1,14 @@
-#include "memserver/monitor.h"
+#include "memserver/metrics_server.h"
 
 #include <fcntl.h>
 #include <microhttpd.h>
 #include <sys/un.h>
 
 #include "memserver/metrics.h"
+#include "memserver/thresholds.h"
 
 namespace farmem::memserver {
 namespace {
-
-constexpr unsigned kMostScrapers = 64;
-constexpr unsigned kSilentSeconds = 10;
-constexpr size_t kMostRequestBytes = 16 * kKiB;
 
 std::pair<unsigned, std::string> Page(std::string_view method, std::string_view path,
                                       Server& server) {
@@ -43,8 +40,8 @@ absl::StatusOr<std::unique_ptr<Listener>> ListenForScrapers(std::string_view add
 
 }  // namespace
 
-absl::StatusOr<std::unique_ptr<Monitor>> Monitor::Start(const std::optional<std::string>& address,
-                                                        Server& server) {
+absl::StatusOr<std::unique_ptr<MetricsServer>> MetricsServer::Start(
+    const std::optional<std::string>& address, Server& server) {
   auto listener = ListenForScrapers(address.value_or("127.0.0.1"));
   if (!listener.ok() && !address) listener = ListenForScrapers("127.0.0.1:0");
   if (!listener.ok()) {
@@ -55,20 +52,20 @@ absl::StatusOr<std::unique_ptr<Monitor>> Monitor::Start(const std::optional<std:
   MHD_Daemon* const daemon = MHD_start_daemon(
       MHD_USE_POLL_INTERNAL_THREAD | MHD_USE_ITC, 0, nullptr, nullptr, Respond, &server,
       MHD_OPTION_LISTEN_SOCKET, socket.Release(), MHD_OPTION_CONNECTION_LIMIT, kMostScrapers,
-      MHD_OPTION_CONNECTION_TIMEOUT, kSilentSeconds, MHD_OPTION_CONNECTION_MEMORY_LIMIT,
+      MHD_OPTION_CONNECTION_TIMEOUT, kScraperTimeoutSeconds, MHD_OPTION_CONNECTION_MEMORY_LIMIT,
       kMostRequestBytes, MHD_OPTION_END);
   if (daemon == nullptr)
     return absl::InternalError("cannot serve metrics; check ulimit -u, or pass --metrics off");
   const std::string url = (*listener)->url().ToString();
-  return std::unique_ptr<Monitor>(new Monitor(daemon, url.substr(url.find("//") + 2)));
+  return std::unique_ptr<MetricsServer>(new MetricsServer(daemon, url.substr(url.find("//") + 2)));
 }
 
-Monitor::Monitor(MHD_Daemon* daemon, std::string address)
+MetricsServer::MetricsServer(MHD_Daemon* daemon, std::string address)
     : daemon_(daemon), address_(std::move(address)) {
   status_file_.Show(address_ + "\n");
 }
 
-Monitor::~Monitor() { MHD_stop_daemon(daemon_); }
+MetricsServer::~MetricsServer() { MHD_stop_daemon(daemon_); }
 
 void NotifySystemd(std::string_view state) {
   const char* const variable = getenv("NOTIFY_SOCKET");

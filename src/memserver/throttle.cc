@@ -1,23 +1,23 @@
-#include "memserver/pace.h"
+#include "memserver/throttle.h"
 
 namespace farmem::memserver {
 
-size_t Pace::Turn(Direction direction, size_t bytes) {
-  if (line_.dropped) return 0;
+size_t Throttle::AwaitTurn(Direction direction, size_t bytes) {
+  if (attachment_.dropped) return 0;
   if (!is_limited()) return bytes;
   Shaper& shaper = tenants_.shaper(direction);
   const size_t quantum = shaper.quantum() * kPageSize;
   if (bytes >= quantum + kPageSize) bytes = quantum;  // A header is not worth a turn of its own.
-  shaper.Acquire(client_.tenant.flows[static_cast<size_t>(direction)], bytes, line_.lane,
+  shaper.Acquire(client_.tenant.flows[static_cast<size_t>(direction)], bytes, attachment_.lane,
                  client_.hurried);
-  if (line_.lane == Lane::kPrefetch) {
+  if (attachment_.lane == Lane::kPrefetch) {
     size_t hurried = client_.hurried;
     client_.hurried.compare_exchange_strong(hurried, hurried - std::min(hurried, bytes));
   }
   return bytes;
 }
 
-void Pace::Count(Direction direction, size_t bytes, Clock::time_point received) {
+void Throttle::Count(Direction direction, size_t bytes, Clock::time_point received) {
   Usage& usage = client_.tenant.usage;
   usage.bytes[static_cast<size_t>(direction)] += bytes;
   if (direction != Direction::kRead) return;
@@ -26,10 +26,10 @@ void Pace::Count(Direction direction, size_t bytes, Clock::time_point received) 
   usage.read_time += time.count();
 }
 
-bool Pace::MoveInTurns(Peer& peer, Direction direction, Pieces& pieces) {
+bool Throttle::MoveInTurns(Peer& peer, Direction direction, Pieces& pieces) {
   Pieces slice;
   while (!pieces.empty()) {
-    size_t allowed = Turn(direction, pieces.end() - pieces.moved());
+    size_t allowed = AwaitTurn(direction, pieces.end() - pieces.moved());
     if (allowed == 0) return false;
     while (allowed > 0) {
       const iovec piece = *pieces.Next().msg_iov;

@@ -1,4 +1,4 @@
-#include "memserver/hatch.h"
+#include "memserver/handover_queue.h"
 
 #include <fcntl.h>
 #include <sys/eventfd.h>
@@ -25,22 +25,23 @@ bool IsEndOfPair(int socket) {
 
 }  // namespace
 
-Hatch::Hatch(size_t room) : room_(room), bell_(eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)) {}
+HandoverQueue::HandoverQueue(size_t room)
+    : room_(room), event_fd_(eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)) {}
 
-bool Hatch::Put(Fd socket) {
+bool HandoverQueue::Push(Fd socket) {
   // An accepted socket blocks, so this one must too.
   if (!IsEndOfPair(socket.get()) || fcntl(socket.get(), F_SETFL, 0) != 0) return false;
   const std::lock_guard lock(mutex_);
-  if (waiting_.size() < room_ && eventfd_write(bell(), 1) == 0) {
+  if (waiting_.size() < room_ && eventfd_write(event_fd(), 1) == 0) {
     waiting_.push_back(std::move(socket));
   }
   return true;
 }
 
-std::vector<Fd> Hatch::TakeAll() {
+std::vector<Fd> HandoverQueue::TakeAll() {
   const std::lock_guard lock(mutex_);
-  eventfd_t rings = 0;
-  eventfd_read(bell(), &rings);
+  eventfd_t count = 0;
+  eventfd_read(event_fd(), &count);
   return std::exchange(waiting_, {});
 }
 

@@ -8,20 +8,20 @@ struct MHD_Daemon;
 namespace farmem::memserver {
 
 // Serves /metrics and /health over HTTP, on a thread of its own. The server outlives it.
-class Monitor {
+class MetricsServer {
  public:
   // `address` is HOST[:PORT]. Without one it is the usual port on loopback, or a free one if
   // another server has that.
-  static absl::StatusOr<std::unique_ptr<Monitor>> Start(const std::optional<std::string>& address,
-                                                        Server& server);
-  Monitor(const Monitor&) = delete;
-  Monitor& operator=(const Monitor&) = delete;
-  ~Monitor();
+  static absl::StatusOr<std::unique_ptr<MetricsServer>> Start(
+      const std::optional<std::string>& address, Server& server);
+  MetricsServer(const MetricsServer&) = delete;
+  MetricsServer& operator=(const MetricsServer&) = delete;
+  ~MetricsServer();
 
   const std::string& address() const { return address_; }
 
  private:
-  Monitor(MHD_Daemon* daemon, std::string address);
+  MetricsServer(MHD_Daemon* daemon, std::string address);
 
   MHD_Daemon* daemon_;
   std::string address_;

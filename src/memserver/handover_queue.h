@@ -7,22 +7,23 @@
 
 namespace farmem::memserver {
 
-// Takes the connections that clients hand over to the thread that seats peers. Any thread may call.
-class Hatch {
+// Passes the connections that clients hand over to the thread that does handshakes. Any thread may
+// call.
+class HandoverQueue {
  public:
-  explicit Hatch(size_t room);
+  explicit HandoverQueue(size_t room);
 
   // Returns false for anything but one end of a pair of stream sockets. While there is no room, the
   // connection is closed.
-  bool Put(Fd socket);
+  bool Push(Fd socket);
 
   // Readable while TakeAll has something to give.
-  int bell() const { return bell_.get(); }
+  int event_fd() const { return event_fd_.get(); }
   std::vector<Fd> TakeAll();
 
  private:
   const size_t room_;
-  const Fd bell_;
+  const Fd event_fd_;
   std::mutex mutex_;
   std::vector<Fd> waiting_;
 };

@@ -6,16 +6,16 @@
 namespace farmem::memserver {
 
 // Holds one connection to its tenant's share of the bandwidth. Directions are the client's.
-class Pace {
+class Throttle {
  public:
-  Pace(Tenants& tenants, Client& client, const Line& line)
-      : tenants_(tenants), client_(client), line_(line) {}
+  Throttle(Tenants& tenants, Client& client, const Attachment& attachment)
+      : tenants_(tenants), client_(client), attachment_(attachment) {}
 
   bool is_limited() const { return tenants_.shaper(Direction::kRead).rate() != 0; }
 
   // Waits for a turn, and returns how many of the bytes it is for: whole pages, or all that is
   // left. Returns 0 once the server has dropped the connection.
-  size_t Turn(Direction direction, size_t bytes);
+  size_t AwaitTurn(Direction direction, size_t bytes);
 
   // Writes the pieces of a read, or reads those of a write.
   bool Move(Peer& peer, Direction direction, Pieces& pieces) {
@@ -31,7 +31,7 @@ class Pace {
 
   Tenants& tenants_;
   Client& client_;
-  const Line& line_;
+  const Attachment& attachment_;
 };
 
 }  // namespace farmem::memserver
