@@ -13,6 +13,7 @@
 #include "base/parse.h"
 #include "cli/figures.h"
 #include "cli/store_speed.h"
+#include "cli/thresholds.h"
 #include "transport/ring.h"
 #include "transport/url.h"
 #include "uffd/access.h"
@@ -115,7 +116,8 @@ Finding ExamineLockedMemory(bool store_failed_over_rdma) {
   getrlimit(RLIMIT_MEMLOCK, &limit);
   const std::string size =
       limit.rlim_cur == RLIM_INFINITY ? "unlimited" : SizeText(static_cast<double>(limit.rlim_cur));
-  if (limit.rlim_cur >= 8 * kMiB || geteuid() == 0) return {"locked memory", State::kOk, size};
+  if (limit.rlim_cur >= kRdmaLockedBytes || geteuid() == 0)
+    return {"locked memory", State::kOk, size};
   if (!store_failed_over_rdma)
     return {"locked memory", State::kOk, size + ", and only rdma:// needs 8M"};
   return {"locked memory", State::kBroken, size + ", and rdma:// needs 8M",
@@ -137,8 +139,6 @@ bool IsInRam(const Url& url) {
 }
 
 std::vector<Finding> ExamineStore(const absl::StatusOr<Options>& options) {
-  constexpr double kSlowMicroseconds = 1000;
-  constexpr double kSlowBytesPerSecond = 100 * kMiB;
   const absl::StatusOr<StoreConfig> config =
       options.ok() ? ConfigureStore(*options) : options.status();
   if (!config.ok()) return {Broken("store", config.status())};
@@ -173,7 +173,7 @@ std::vector<Finding> ExamineStore(const absl::StatusOr<Options>& options) {
 }  // namespace
 
 std::vector<Finding> Examine() {
-  SetLogLevel(LogLevel::kOff);  // The findings say it all.
+  SetLogLevel(LogLevel::kOff);  // The findings would repeat each warning.
   const absl::StatusOr<Options> options = OptionsFromEnvironment(getenv);
   const std::vector<Finding> store = ExamineStore(options);
   const bool uses_rdma = options.ok() && std::ranges::count(UrlsOf(options->store),

@@ -1,4 +1,4 @@
-// What paged processes and servers say of themselves, parsed.
+// Parses the stats of paged processes, and the metrics of servers.
 #pragma once
 
 #include <map>

@@ -12,7 +12,7 @@ namespace farmem {
 absl::Status SaveFile(const std::string& path, std::string_view text) {
   std::error_code error;
   const bool in_place = std::filesystem::is_other(path, error);
-  // A link stays a link.
+  // The file that a link leads to is replaced, and not the link.
   const std::filesystem::path real = std::filesystem::canonical(path, error);
   const std::string target = error ? path : real.native();
   const std::string draft = in_place ? path : target + "." + std::to_string(getpid()) + ".new";

@@ -7,6 +7,7 @@
 #include <filesystem>
 
 #include "base/status_file.h"
+#include "cli/thresholds.h"
 #include "transport/wire/socket.h"
 
 namespace farmem {
@@ -47,7 +48,7 @@ std::optional<StatsLine> ReadStats(const std::filesystem::path& process) {
     const std::optional<std::filesystem::path> status_file =
         FindStatusFile(task, StatusFile::kStats);
     // A line may be read while it is being written.
-    for (int tries = 0; status_file && tries < 3; ++tries) {
+    for (int tries = 0; status_file && tries < kStatusReadTries; ++tries) {
       absl::StatusOr<StatsLine> line = ParseStatsLine(FirstLine(*status_file));
       if (line.ok()) return *std::move(line);
     }
@@ -63,7 +64,7 @@ StatusFiles ReadStatusFiles() {
     int64_t pid = 0;
     if (!absl::SimpleAtoi(process.filename().native(), &pid)) continue;
     if (std::optional<StatsLine> line = ReadStats(process)) {
-      line->pid = pid;  // It may know itself by another, in a container.
+      line->pid = pid;  // In a container, it reports another pid.
       status_files.processes.push_back(*std::move(line));
     }
     // In another network namespace, its address would mean something else.
@@ -79,8 +80,6 @@ StatusFiles ReadStatusFiles() {
 }
 
 absl::StatusOr<ServerReading> Scrape(const std::string& address) {
-  constexpr std::chrono::milliseconds kPatience(1000);
-  constexpr size_t kMostBytes = 16 * kMiB;
   // In this version the reply is never chunked, and ends with the connection.
   constexpr std::string_view kRequest = "GET /metrics HTTP/1.0\r\n\r\n";
   const absl::StatusOr<Url> url = ParseMetricsAddress(address);
@@ -90,15 +89,16 @@ absl::StatusOr<ServerReading> Scrape(const std::string& address) {
   Fd socket;
   int error = 0;
   for (const wire::Address& candidate : *candidates) {
-    error = wire::Connect(candidate, kPatience, socket);
+    error = wire::Connect(candidate, kScrapeTimeout, socket);
     if (error == 0) break;
   }
-  if (error == 0) error = wire::Send(socket.get(), std::as_bytes(std::span(kRequest)), kPatience);
+  if (error == 0)
+    error = wire::Send(socket.get(), std::as_bytes(std::span(kRequest)), kScrapeTimeout);
   std::string text;
   std::array<char, 4 * kPageSize> part;
-  while (error == 0 && text.size() < kMostBytes) {
+  while (error == 0 && text.size() < kMostMetricsBytes) {
     pollfd event{socket.get(), POLLIN, 0};
-    if (poll(&event, 1, kPatience.count()) <= 0)
+    if (poll(&event, 1, kScrapeTimeout.count()) <= 0)
       return absl::UnavailableError("it does not answer");
     const ssize_t size = read(socket.get(), part.data(), part.size());
     if (size <= 0) break;

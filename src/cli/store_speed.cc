@@ -5,11 +5,10 @@
 #include <vector>
 
 #include "base/raw.h"
+#include "cli/thresholds.h"
 
 namespace farmem {
 namespace {
-
-constexpr std::chrono::milliseconds kTimeForEachFigure(300);
 
 // Moves `count` runs of `pages`, which lie at the same places in `memory` as in the slab.
 absl::Status MoveRuns(Queue& queue, Transfer transfer, std::byte* memory, size_t count) {
@@ -44,7 +43,9 @@ absl::StatusOr<Duration> MedianTime(size_t most_times, Work work) {
   return times[times.size() / 2];
 }
 
-double SlabsRate(Duration time) { return kSlabSize / std::chrono::duration<double>(time).count(); }
+double BytesPerSecond(Duration time) {
+  return kSlabSize / std::chrono::duration<double>(time).count();
+}
 
 }  // namespace
 
@@ -65,7 +66,7 @@ absl::StatusOr<StoreSpeed> MeasureStore(Store& store) {
   if (!reads.ok()) return reads.status();
 
   const auto whole = [&](Queue& queue, Direction direction, std::byte* bytes) {
-    return MedianTime(9, [&] {
+    return MedianTime(kSlabSamples, [&] {
       return MoveRuns(queue, {direction, *slab, 0, kChunkPages, nullptr, 0}, bytes,
                       kSlabSize / kChunkSize);
     });
@@ -74,7 +75,7 @@ absl::StatusOr<StoreSpeed> MeasureStore(Store& store) {
   if (!writing.ok()) return writing.status();
   const absl::StatusOr<Duration> reading = whole(**reads, Direction::kRead, received);
   if (!reading.ok()) return reading.status();
-  const absl::StatusOr<Duration> latency = MedianTime(501, [&] {
+  const absl::StatusOr<Duration> latency = MedianTime(kLatencySamples, [&] {
     const auto page = static_cast<uint32_t>(random() % kSlabPages);
     return MoveRuns(**reads, {Direction::kRead, *slab, page, 1, nullptr, 0}, received, 1);
   });
@@ -83,7 +84,7 @@ absl::StatusOr<StoreSpeed> MeasureStore(Store& store) {
     return absl::DataLossError(
         "it returned other bytes than were stored; check its memory or disk, and the network");
   FARMEM_RETURN_IF_ERROR(store.Free(*slab));
-  return StoreSpeed{*latency, SlabsRate(*reading), SlabsRate(*writing)};
+  return StoreSpeed{*latency, BytesPerSecond(*reading), BytesPerSecond(*writing)};
 }
 
 }  // namespace farmem

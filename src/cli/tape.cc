@@ -5,12 +5,11 @@
 #include <numeric>
 
 #include "base/parse.h"
+#include "cli/thresholds.h"
 #include "prefetch/tape/tape.h"
 
 namespace farmem {
 namespace {
-
-constexpr size_t kMostRows = 10;
 
 struct Tally {
   uint64_t entries = 0;
@@ -33,14 +32,15 @@ std::string Table(const char* title, const std::vector<Tally>& rows, Label label
   std::vector<size_t> order(rows.size());
   std::iota(order.begin(), order.end(), 0);
   std::ranges::sort(order, {}, [&](size_t i) { return std::pair(~rows[i].pages, i); });
-  order.resize(std::min(order.size(), kMostRows));
+  order.resize(std::min(order.size(), kMostTapeRows));
   std::string text =
       absl::StrFormat("\n%-28s %10s %10s %12s\n", title, "entries", "dense", "MiB traced");
   for (const size_t i : order) {
     text += absl::StrFormat("%-28s %10d %10d %12.1f\n", label(i), rows[i].entries, rows[i].dense,
                             Mebibytes(rows[i].pages * kPageSize));
   }
-  if (rows.size() > kMostRows) text += absl::StrFormat("and %d more\n", rows.size() - kMostRows);
+  if (rows.size() > kMostTapeRows)
+    text += absl::StrFormat("and %d more\n", rows.size() - kMostTapeRows);
   return text;
 }
 

@@ -7,16 +7,13 @@
 #include "cli/figures.h"
 #include "cli/screen.h"
 #include "cli/sources.h"
+#include "cli/thresholds.h"
 #include "transport/url.h"
 
 namespace farmem {
 namespace {
 
 using Lines = std::vector<std::string>;
-
-// A process writes a line a second while it pages.
-constexpr std::chrono::milliseconds kRefresh(1000);
-constexpr double kIdleAfterSeconds = 2;
 
 // Over the last interval if anything happened in it, and otherwise since the start.
 std::string Percentiles(const Latencies& now, const Latencies& before) {
@@ -123,13 +120,13 @@ absl::Status RunTop(const std::vector<std::string>& servers) {
   TopView view(servers);
   Lines lines = view.Refresh();
   if (!Screen::IsAvailable()) {
-    std::this_thread::sleep_for(kRefresh);  // Rates need two readings.
+    std::this_thread::sleep_for(kTopRefresh);  // Rates need two readings.
     for (const std::string& line : view.Refresh()) puts(line.c_str());
     return fflush(stdout) == 0 ? absl::OkStatus()
                                : ErrnoStatus(errno, "cannot write to standard output");
   }
   Screen screen;
-  while (screen.Show("farmem top: ACC and COVER rate the prefetcher; q quits", lines, kRefresh))
+  while (screen.Show("farmem top: ACC and COVER rate the prefetcher; q quits", lines, kTopRefresh))
     lines = view.Refresh();
   return absl::OkStatus();
 }

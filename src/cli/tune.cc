@@ -14,6 +14,7 @@
 #include "base/text_file.h"
 #include "cli/flags.h"
 #include "cli/save_file.h"
+#include "cli/thresholds.h"
 #include "cli/verb.h"
 #include "prefetch/plan/tuner.h"
 
@@ -63,7 +64,7 @@ absl::StatusOr<double> TimeOneRun(char** command) {
       ", so no plan was written; make it succeed under 'farmem run' with no input");
 }
 
-// Said before the runs, which may be long.
+// Checked before the runs, which may be long.
 absl::Status CheckPlanPath(const std::string& path) {
   std::error_code error;
   const std::filesystem::path directory = std::filesystem::absolute(path, error).parent_path();
@@ -79,7 +80,7 @@ absl::Status CheckPlanPath(const std::string& path) {
       Quote(path) + " exists, and is not a plan; remove it, or choose another name");
 }
 
-// A plan is too dear to lose.
+// Tuning takes long, so a plan that cannot be saved is printed instead.
 absl::Status SavePlan(const std::string& path, const std::string& text) {
   absl::Status status = SaveFile(path, text);
   if (!status.ok()) fputs(text.c_str(), stdout);
@@ -145,7 +146,7 @@ absl::Status TuneProgram(const CLI::App& parser, const std::string& path, char**
         const absl::StatusOr<double> seconds = TimeOneRun(command);
         if (!seconds.ok()) return seconds.status();
         fprintf(stderr, "run %d, %s: %.2f s\n", ++runs, purpose.c_str(), *seconds);
-        const absl::StatusOr<std::string> text = ReadTextFile(profile.path(), 64 * kMiB);
+        const absl::StatusOr<std::string> text = ReadTextFile(profile.path(), kMostProfileBytes);
         if (!text.ok()) return text.status();
         return Trial{*seconds, ParseProfile(*text)};
       });

@@ -1,6 +1,7 @@
 #include "cli/report/advice.h"
 
 #include "cli/figures.h"
+#include "cli/thresholds.h"
 
 namespace farmem {
 
@@ -17,13 +18,15 @@ std::vector<std::string> Advise(const History::Process& process) {
   const StatsLine& last = process.last;
   const double far = process.peak_far_bytes;
   std::vector<std::string> advice;
-  if (last.unmanaged_bytes > std::max<double>(64 * kMiB, process.peak_resident_bytes / 2)) {
+  if (last.unmanaged_bytes >
+      std::max<double>(kNotableUnpagedBytes, process.peak_resident_bytes / 2)) {
     advice.push_back(
         SizeText(last.unmanaged_bytes) +
         " of its memory is of kinds that farmem does not page, such as stacks, globals "
         "or Go's heap. --local does not limit that.");
   }
-  if (last.local_bytes > 0 && process.peak_resident_bytes > last.local_bytes + 32 * kMiB) {
+  if (last.local_bytes > 0 &&
+      process.peak_resident_bytes > last.local_bytes + kNotableOvershootBytes) {
     advice.push_back(
         "It held " + SizeText(process.peak_resident_bytes) + " in RAM, with --local " +
         SizeText(last.local_bytes) +
@@ -36,20 +39,19 @@ std::vector<std::string> Advise(const History::Process& process) {
 
   const double waited = std::min(SecondsWaited(last) / std::max(last.seconds, 1e-3), 1.0);
   const double missed = last.pages_fetched - last.pages_prefetched;
-  // A fault takes as long as some dozens of pages that come in bulk.
-  const bool random = std::min(missed, last.demand_faults) * 40 > last.pages_fetched;
+  const bool random = std::min(missed, last.demand_faults) * kFaultCostInPages > last.pages_fetched;
   if (last.latencies.total() > 0) {
     advice.push_back("Its threads waited for the store for " + ShareText(waited) + " of the run.");
-    if (waited < 0.05) {
+    if (waited < kNegligibleWaitShare) {
       advice.back() += " Little is to be gained, and a smaller --local may do as well.";
       return advice;
     }
   }
-  if (last.bytes_in() > 2 * far) {
+  if (last.bytes_in() > kRefetchedTimes * far) {
     advice.push_back("Give it more local memory: it fetched its far memory " +
                      Scaled(last.bytes_in() / std::max<double>(far, kPageSize), 1, "") +
                      " times over. It would fit in --local " +
-                     SizeText(1.1 * (process.peak_resident_bytes + far)) + ".");
+                     SizeText(kFitMargin * (process.peak_resident_bytes + far)) + ".");
   }
   if (random) {
     advice.push_back(
@@ -63,21 +65,21 @@ std::vector<std::string> Advise(const History::Process& process) {
         "--record "
         "FILE --tape FILE. Beyond that it needs a store with more bandwidth.");
   }
-  if (last.demand_faults > 1000 && missed > 1000 && last.pages_prefetched > missed) {
+  if (last.demand_faults > kManyMisses && missed > kManyMisses && last.pages_prefetched > missed) {
     advice.emplace_back(
         "It mixes scans with random access. A plan keeps them apart: farmem tune -o PLAN, then "
         "--plan PLAN.");
   }
-  if (last.accuracy.value_or(1) < 0.5 && last.pages_prefetched > missed) {
+  if (last.accuracy.value_or(1) < kPoorAccuracy && last.pages_prefetched > missed) {
     advice.push_back("Only " + ShareText(last.accuracy) +
                      " of the prefetched pages were used. Compare the prefetchers on a tape with "
                      "farmem simulate.");
   }
-  if (!random && last.huge_pages_moved == 0 && last.pages_fetched > 64 * kChunkPages)
+  if (!random && last.huge_pages_moved == 0 && last.pages_fetched > kLargeScanPages)
     advice.emplace_back(
         "No huge page was moved, and scans are quickest that way. Run farmem doctor.");
   if (const auto median = static_cast<double>(last.latencies.Percentile(0.5));
-      random && median > 1000) {
+      random && median > kSlowMicroseconds) {
     advice.push_back("Half of its faults waited " + MicrosText(median) +
                      " or more. Measure the store with farmem doctor --store URL.");
   }

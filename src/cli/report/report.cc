@@ -8,11 +8,10 @@
 #include "cli/report/advice.h"
 #include "cli/report/charts.h"
 #include "cli/save_file.h"
+#include "cli/thresholds.h"
 
 namespace farmem {
 namespace {
-
-constexpr size_t kMostListed = 100;
 
 constexpr const char* kPageHead = R"(<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8">
@@ -52,7 +51,8 @@ std::string ProcessesTable(std::span<const History::Process> processes) {
   std::string rows =
       TableRow("th", {"Process", "Time", "Waiting", "Peak local", "Peak far", "Faults", "Fetched",
                       "Written", "Prefetch accuracy", "Prefetch coverage", "p50", "p99"});
-  for (const History::Process& process : processes.first(std::min(processes.size(), kMostListed))) {
+  for (const History::Process& process :
+       processes.first(std::min(processes.size(), kMostProcessesListed))) {
     const StatsLine& last = process.last;
     rows += TableRow(
         "td",
@@ -134,7 +134,7 @@ std::string ReportPage(const History& history, const Tape* tape) {
     page += absl::StrFormat(
         "<p class=\"note\">Of %d processes, the plots show the %d that paged most, and the table "
         "%d.</p>",
-        all.size(), count, std::min(all.size(), kMostListed));
+        all.size(), count, std::min(all.size(), kMostProcessesListed));
   }
   return page + "</body></html>\n";
 }
