@@ -7,14 +7,13 @@
 #include <llvm/IR/IntrinsicInst.h>
 #include <llvm/Transforms/Utils/ScalarEvolutionExpander.h>
 
+#include "compiler/thresholds.h"
 #include "farmem/compiled.h"
 
 namespace farmem::compiler {
 namespace {
 
 using namespace llvm;
-
-constexpr uint64_t kLargestAccess = 4096;
 
 // A function such as sqrt, which touches no memory but errno.
 bool IsArithmetic(const CallBase& call) {
@@ -143,7 +142,7 @@ std::optional<Affine> AffineIn(const Loop& loop, Value* value, Analyses& analyse
 
 LoopFacts Examine(Loop& loop, Analyses& analyses) { return Examiner(loop, analyses).Run(); }
 
-bool AreApart(const Access& one, const Access& other) {
+bool CannotAlias(const Access& one, const Access& other) {
   const Value* const a = one.object;
   const Value* const b = other.object;
   if (a == nullptr || b == nullptr || a == b) return false;

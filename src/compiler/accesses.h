@@ -56,9 +56,9 @@ struct LoopFacts {
 
 LoopFacts Examine(llvm::Loop& loop, Analyses& analyses);
 
-// Whether two accesses never meet, in any iterations. Types are not trusted for this: many programs
-// break the aliasing rules, and get away with it.
-bool AreApart(const Access& one, const Access& other);
+// Whether two accesses never touch the same bytes, in any iterations. Types are not trusted for
+// this: many programs break the aliasing rules, and get away with it.
+bool CannotAlias(const Access& one, const Access& other);
 
 // Stacks and globals are never far.
 bool MayBeFar(const llvm::Value* object);

@@ -4,13 +4,12 @@
 #include <llvm/Analysis/ValueTracking.h>
 #include <llvm/IR/IntrinsicInst.h>
 
+#include "compiler/thresholds.h"
+
 namespace farmem::compiler {
 namespace {
 
 using namespace llvm;
-
-constexpr size_t kMostBlocksBetween = 4;
-constexpr size_t kMostFusedAccesses = 16;
 
 // Where the block must go once the loop has run. The second loop's guard repeats the first's.
 BasicBlock* CertainSuccessor(BasicBlock& block, const Loop& loop, Analyses& analyses) {
@@ -50,7 +49,8 @@ Loop* NextLoop(const Loop& loop, Analyses& analyses) {
   return nullptr;
 }
 
-// A rough guess. A loop that can be is not joined to one that cannot.
+// A rough guess. Fusing a loop that can be vectorised with one that cannot would slow it, so such a
+// pair is left alone.
 bool MayBeVectorised(Loop& loop, const LoopFacts& facts, Analyses& analyses) {
   return all_of(facts.accesses, [](const Access& it) { return it.address.has_value(); }) &&
          all_of(loop.getHeader()->phis(), [&](PHINode& carried) {
@@ -63,8 +63,8 @@ bool MayBeVectorised(Loop& loop, const LoopFacts& facts, Analyses& analyses) {
          });
 }
 
-// Whether the two meet only within one iteration.
-bool IsInStep(const Access& one, const Access& other) {
+// Whether the two can touch the same bytes only in the same iteration.
+bool AliasOnlyWithinIteration(const Access& one, const Access& other) {
   if (!one.address || one.address != other.address) return false;
   const auto* const stride = dyn_cast<SCEVConstant>(one.address->stride);
   return stride != nullptr && stride->getAPInt().abs().uge(std::max(one.bytes, other.bytes));
@@ -78,7 +78,8 @@ bool CanInterleave(const LoopFacts& first, const LoopFacts& second) {
   bool shares = false;
   for (const Access& one : first.accesses) {
     for (const Access& other : second.accesses) {
-      if ((one.writes || other.writes) && !AreApart(one, other) && !IsInStep(one, other))
+      if ((one.writes || other.writes) && !CannotAlias(one, other) &&
+          !AliasOnlyWithinIteration(one, other))
         return false;
       shares |= one.object == other.object && MayBeFar(one.object) && one.address &&
                 other.address && one.address->stride == other.address->stride &&

@@ -10,6 +10,7 @@
 
 #include "compiler/accesses.h"
 #include "compiler/runtime_calls.h"
+#include "compiler/thresholds.h"
 #include "farmem/compiled.h"
 
 namespace farmem::compiler {
@@ -48,7 +49,7 @@ Instruction* IfLarge(Instruction& at, Value* bytes, StringRef symbol) {
   Emitter emit(&at);
   Instruction* const large = SplitBlockAndInsertIfThen(
       emit.CreateICmpUGE(emit.CreateFreeze(bytes), emit.getInt64(FARMEM_CC_LEAST_BYTES)), &at,
-      false, MDBuilder(at.getContext()).createBranchWeights(1, 2000));
+      false, MDBuilder(at.getContext()).createBranchWeights(1, kSmallCallWeight));
   emit.SetInsertPoint(large);
   return SplitBlockAndInsertIfThen(emit.IsLoaded({emit.Symbol(symbol)}), large, false);
 }
@@ -76,8 +77,9 @@ bool NameSites(Function& function) {
                                  .str();
     if (!MayBeLarge(bytes, *call)) continue;
     Emitter emit(IfLarge(*call, bytes, "farmem_cc_site"));
-    emit.CallSparingly("farmem_cc_site", emit.getVoidTy(),
-                       {emit.CreateGlobalString(Shortened(name, FARMEM_CC_LONGEST_SITE)), bytes});
+    emit.CallSavingRegisters(
+        "farmem_cc_site", emit.getVoidTy(),
+        {emit.CreateGlobalString(Shortened(name, FARMEM_CC_LONGEST_SITE)), bytes});
   }
   return count > 0;
 }
@@ -93,7 +95,7 @@ bool AnnounceFills(Function& function) {
       continue;
     }
     Emitter emit(IfLarge(*fill, bytes, "farmem_cc_overwrite"));
-    emit.CallSparingly(
+    emit.CallSavingRegisters(
         "farmem_cc_overwrite", emit.getVoidTy(),
         {emit.Address(fill->getRawDest()),
          copy == nullptr ? emit.getInt64(0) : emit.Address(copy->getRawSource()), bytes});

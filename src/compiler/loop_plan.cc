@@ -3,18 +3,14 @@
 #include <llvm/ADT/StringExtras.h>
 #include <llvm/Analysis/ValueTracking.h>
 
-#include "compiler/fate.h"
+#include "compiler/object_usage.h"
+#include "compiler/thresholds.h"
 #include "farmem/compiled.h"
 
 namespace farmem::compiler {
 namespace {
 
 using namespace llvm;
-
-constexpr size_t kDeepestAddress = 24;
-constexpr int64_t kWidestStream = 8192;
-// Fields are gathered if they are at most this share of a record.
-constexpr int64_t kRecordForFields = 8;
 
 // 0 if it is not a constant.
 int64_t ConstantStride(const Stream& stream) {
@@ -35,7 +31,7 @@ class Planner {
 
   LoopPlan Run() {
     for (const Access& access : facts_.accesses) {
-      if (!access.always && MayBeFar(access.object)) plan_.passed_over = "an access is conditional";
+      if (!access.always && MayBeFar(access.object)) plan_.skip_reason = "an access is conditional";
       if (access.address) {
         AddStream(access, *access.address);
       } else {
@@ -48,7 +44,8 @@ class Planner {
       for (const Stream::Member& member : plan_.streams.back().members)
         others_.push_back(member.access);
     }
-    for (Stream& stream : plan_.streams) stream.flags |= GetsHints(stream) ? Prove(stream) : 0;
+    for (Stream& stream : plan_.streams)
+      stream.flags |= GetsHints(stream) ? ProvenFlags(stream) : 0;
     if (any_of(plan_.streams, GetsHints)) plan_.reduction = FindReduction(loop_, facts_);
     return std::move(plan_);
   }
@@ -97,8 +94,9 @@ class Planner {
     plan_.streams.push_back(std::move(stream));
   }
 
-  // Returns why it cannot.
-  const char* Trace(Value* value, LookAhead& ahead, size_t depth) const {
+  // Adds the instructions that compute `value` to `ahead`. Returns null, or why they cannot run
+  // early.
+  const char* AddToLookAhead(Value* value, LookAhead& ahead, size_t depth) const {
     auto* const step = dyn_cast<Instruction>(value);
     if (loop_.isLoopInvariant(value) || ahead.steps.contains(step)) return nullptr;
     if (const std::optional<Affine> input = AffineIn(loop_, value, analyses_)) {
@@ -111,7 +109,8 @@ class Planner {
         load != facts_.accesses.end()) {
       if (!load->address) return "an address is more than one load away";
       if (!load->always) return "an index is loaded conditionally";
-      // One that is written through another pointer makes for a useless hint, and no worse.
+      // An index array that is written through another pointer goes unnoticed here. That only makes
+      // a hint useless.
       if (any_of(facts_.accesses, [&](const Access& it) {
             return it.writes && it.address && it.object == load->object &&
                    !load->address->stride->isZero() && !IsOtherField(it, *load);
@@ -123,13 +122,13 @@ class Planner {
       return "an address cannot be computed ahead of time";
     }
     for (Value* const operand : step->operands()) {
-      if (const char* const refusal = Trace(operand, ahead, depth + 1)) return refusal;
+      if (const char* const refusal = AddToLookAhead(operand, ahead, depth + 1)) return refusal;
     }
     ahead.steps.insert(step);
     return nullptr;
   }
 
-  // Of the same record.
+  // Whether the two are different fields of the same record.
   bool IsOtherField(const Access& one, const Access& other) const {
     if (!one.address || !other.address) return false;
     const std::optional<int64_t> distance = Distance(*one.address, *other.address);
@@ -138,7 +137,8 @@ class Planner {
            stride->getAPInt().abs().ugt(static_cast<uint64_t>(std::abs(*distance)));
   }
 
-  // The first iteration divides by the same number.
+  // A division by a loop invariant cannot trap early, since the first iteration divides by the same
+  // number.
   bool IsSafeDivision(const Instruction& step) const {
     return (step.getOpcode() == Instruction::UDiv || step.getOpcode() == Instruction::URem) &&
            loop_.isLoopInvariant(step.getOperand(1)) &&
@@ -151,46 +151,46 @@ class Planner {
     for (Target& target : plan_.targets) {
       const auto* const distance = dyn_cast<SCEVConstant>(evolution.getMinusSCEV(
           evolution.getSCEV(access.pointer), evolution.getSCEV(target.pointer)));
-      if (distance == nullptr || distance->getAPInt().abs().ugt(128)) continue;
+      if (distance == nullptr || distance->getAPInt().abs().ugt(kSameRecordBytes)) continue;
       target.flags |= FlagsOf(access);
       return;
     }
     LookAhead ahead = plan_.look_ahead;
     const char* refusal = plan_.targets.size() == FARMEM_CC_MOST_TARGETS
                               ? "it has too many indirect accesses"
-                              : Trace(access.pointer, ahead, 0);
+                              : AddToLookAhead(access.pointer, ahead, 0);
     const auto moves = [](const auto& input) { return !input.second.stride->isZero(); };
     if (refusal == nullptr && none_of(ahead.inputs, moves))
       refusal = "an address is reloaded in each iteration";
     if (refusal != nullptr) {
-      plan_.passed_over = refusal;
+      plan_.skip_reason = refusal;
       return;
     }
     plan_.look_ahead = std::move(ahead);
     plan_.targets.push_back(
         {access.pointer, access.bytes,
-         FlagsOf(access) | (FateOf(access.object, loop_, analyses_) & FARMEM_CC_READ_ONLY)});
+         FlagsOf(access) | (UsageFlagsOf(access.object, loop_, analyses_) & FARMEM_CC_READ_ONLY)});
   }
 
   // The runtime checks the streams against one another.
-  bool IsApartFromOthers(const Stream& stream, bool writers) const {
+  bool CannotAliasOthers(const Stream& stream, bool writers) const {
     return all_of(others_, [&](const Access* other) {
       return other->writes != writers || all_of(stream.members, [&](const Stream::Member& member) {
-               return AreApart(*member.access, *other);
+               return CannotAlias(*member.access, *other);
              });
     });
   }
 
-  uint32_t Prove(const Stream& stream) const {
+  uint32_t ProvenFlags(const Stream& stream) const {
     const int64_t stride = ConstantStride(stream);
     if (stream.flags == FARMEM_CC_WRITTEN) {
       const bool covers = stride != 0 && stream.bytes >= std::abs(stride);
-      return covers && IsApartFromOthers(stream, false) ? FARMEM_CC_OVERWRITTEN : 0;
+      return covers && CannotAliasOthers(stream, false) ? FARMEM_CC_OVERWRITTEN : 0;
     }
     if (stream.flags != FARMEM_CC_READ) return 0;
     const Value* const object = stream.members[0].access->object;
-    uint32_t flags = FateOf(object, loop_, analyses_);
-    // Another access may come behind this one.
+    uint32_t flags = UsageFlagsOf(object, loop_, analyses_);
+    // Another access to the object may still need what this stream has passed.
     if (static_cast<size_t>(count_if(facts_.accesses, [&](const Access& it) {
           return it.object == object;
         })) > stream.members.size()) {
@@ -201,7 +201,7 @@ class Planner {
       if (Distance(stream.address, other.address)) field_bytes += other.bytes;
     }
     if (field_bytes * kRecordForFields <= stride && !facts_.may_set_errno &&
-        IsApartFromOthers(stream, true) && all_of(stream.members, [](const Stream::Member& it) {
+        CannotAliasOthers(stream, true) && all_of(stream.members, [](const Stream::Member& it) {
           return isa<LoadInst>(it.access->instruction);
         })) {
       flags |= FARMEM_CC_GATHER;

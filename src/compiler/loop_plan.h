@@ -38,7 +38,7 @@ struct LoopPlan {
   std::vector<Target> targets;
   LookAhead look_ahead;
   std::optional<Reduction> reduction;
-  const char* passed_over = nullptr;  // Why some access gets no hint.
+  const char* skip_reason = nullptr;  // Why some access gets no hint.
 
   // For a remark. Empty if the loop would gain nothing.
   std::string Describe() const;

@@ -32,7 +32,7 @@ bool MayBePaged(const Function& function) {
                  [&](Attribute::AttrKind it) { return function.hasFnAttribute(it); });
 }
 
-void Miss(const Loop& loop, const Twine& why, Analyses& analyses) {
+void RemarkMissed(const Loop& loop, const Twine& why, Analyses& analyses) {
   analyses.remarks.emit(
       OptimizationRemarkMissed(kPassName, "NotHinted", loop.getStartLoc(), loop.getHeader())
       << why.str());
@@ -56,22 +56,23 @@ bool HintLoops(Analyses& analyses) {
   for (Loop* const loop : analyses.loops.getLoopsInPreorder()) {
     LoopFacts facts = Examine(*loop, analyses);
     if (facts.refusal != nullptr) {
-      Miss(*loop, Twine("no hints: ") + facts.refusal, analyses);
+      RemarkMissed(*loop, Twine("no hints: ") + facts.refusal, analyses);
       continue;
     }
     LoopPlan plan = PlanLoop(*loop, facts, analyses);
     const std::string done = plan.Describe();
     if (done.empty()) {
-      Miss(*loop,
-           Twine("no hints: ") +
-               (plan.passed_over == nullptr ? "it walks no array on the heap" : plan.passed_over),
-           analyses);
+      RemarkMissed(
+          *loop,
+          Twine("no hints: ") +
+              (plan.skip_reason == nullptr ? "it walks no array on the heap" : plan.skip_reason),
+          analyses);
       continue;
     }
     analyses.remarks.emit(
         OptimizationRemark(kPassName, "Hinted", loop->getStartLoc(), loop->getHeader()) << done);
-    if (plan.passed_over != nullptr)
-      Miss(*loop, Twine("not every access is hinted: ") + plan.passed_over, analyses);
+    if (plan.skip_reason != nullptr)
+      RemarkMissed(*loop, Twine("not every access is hinted: ") + plan.skip_reason, analyses);
     chosen.push_back({loop, std::move(facts), std::move(plan)});
   }
   std::deque<Rewrite> rewrites;
@@ -89,8 +90,9 @@ bool HintLoops(Analyses& analyses) {
   return !chosen.empty();
 }
 
-// The runtime keeps addresses, takes locks and has memory of its own.
-void ForgetPurity(Function& function) {
+// The runtime keeps addresses, takes locks and has memory of its own, so a function that calls it
+// loses the attributes that deny those.
+void DropPurityAttributes(Function& function) {
   for (const auto kind : {Attribute::Memory, Attribute::NoSync, Attribute::NoFree})
     function.removeFnAttr(kind);
   for (Argument& argument : function.args()) argument.removeAttr(Attribute::NoCapture);
@@ -111,10 +113,10 @@ struct HintPass : PassInfoMixin<HintPass> {
     } else {
       Analyses analyses(function, manager);
       for (const Loop* const loop : analyses.loops.getLoopsInPreorder())
-        Miss(*loop, "no hints: the plan does not list this function as costly", analyses);
+        RemarkMissed(*loop, "no hints: the plan does not list this function as costly", analyses);
     }
     calls_runtime |= NameSites(function);
-    if (calls_runtime) ForgetPurity(function);
+    if (calls_runtime) DropPurityAttributes(function);
     return PreservedAnalyses::none();
   }
 };

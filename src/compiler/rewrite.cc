@@ -5,6 +5,7 @@
 #include <llvm/Transforms/Utils/Local.h>
 #include <llvm/Transforms/Utils/ScalarEvolutionExpander.h>
 
+#include "compiler/thresholds.h"
 #include "farmem/compiled.h"
 #include "farmem/farmem.h"
 
@@ -13,9 +14,9 @@ namespace {
 
 using namespace llvm;
 
-Value* TwinOf(Value* value, const ValueToValueMapTy& twins) {
-  Value* const twin = twins.lookup(value);
-  return twin == nullptr ? value : twin;
+Value* CloneOf(Value* value, const ValueToValueMapTy& clones) {
+  Value* const clone = clones.lookup(value);
+  return clone == nullptr ? value : clone;
 }
 
 constexpr size_t StreamField(size_t stream, size_t offset) {
@@ -61,9 +62,9 @@ BasicBlock* Rewrite::NewBlock(const char* name) {
 
 void Rewrite::Require(Value* condition) {
   BasicBlock* const next = NewBlock("check");
-  // The original must not pay for its twin, in registers or in layout.
+  // The original loop is marked as the likelier, so that it keeps its registers and its layout.
   emit_.CreateCondBr(condition, next, original_,
-                     MDBuilder(emit_.getContext()).createBranchWeights(1, 2));
+                     MDBuilder(emit_.getContext()).createBranchWeights(1, kOriginalLoopWeight));
   emit_.SetInsertPoint(next);
 }
 
@@ -86,7 +87,7 @@ GlobalVariable* Rewrite::MakeShape() {
       false);
 }
 
-void Rewrite::Leave(function_ref<Value*(Value*)> value_of) {
+void Rewrite::BranchToExit(function_ref<Value*(Value*)> value_of) {
   for (PHINode& result : exit_->phis())
     result.addIncoming(value_of(result.getIncomingValueForBlock(latch_)), emit_.GetInsertBlock());
   emit_.CreateBr(exit_);
@@ -100,7 +101,7 @@ void Rewrite::EmitFold(const Reduction& reduction, Value* shape) {
       return emit_.CreateFreeze(emit_.CreateBitCast(number, wide));
     return emit_.CreateFreeze(emit_.CreateIntCast(number, wide, reduction.type == FARMEM_INT32));
   };
-  Value* const folded = emit_.CallSparingly(
+  Value* const folded = emit_.CallSavingRegisters(
       "farmem_cc_fold", StructType::get(wide, wide),
       {shape, emit_.Address(streams_[0].first), streams_[0].stride, trips_,
        emit_.getInt32(static_cast<uint32_t>(reduction.type)),
@@ -113,7 +114,7 @@ void Rewrite::EmitFold(const Reduction& reduction, Value* shape) {
   emit_.SetInsertPoint(done);
   Value* const total = emit_.CreateTruncOrBitCast(emit_.CreateExtractValue(folded, 0), type);
   Value* const next = reduction.total->getIncomingValueForBlock(latch_);
-  Leave([&](Value* value) { return value == next ? total : value; });
+  BranchToExit([&](Value* value) { return value == next ? total : value; });
   emit_.SetInsertPoint(refused);
 }
 
@@ -131,24 +132,24 @@ void Rewrite::EmitLookAhead(Value* run) {
   PHINode* const iteration = emit_.CreatePHI(wide, 2);
   PHINode* const cursor = emit_.CreatePHI(wanted->getType(), 2);
   ValueToValueMapTy early;
-  for (const auto& [input, line] : zip(plan_.look_ahead.inputs, inputs_)) {
-    Value* const moved =
-        emit_.CreateMul(emit_.CreateZExtOrTrunc(iteration, line.stride->getType()), line.stride);
-    early[input.first] = line.first->getType()->isPointerTy()
-                             ? emit_.CreateGEP(emit_.getInt8Ty(), line.first, moved)
-                             : emit_.CreateAdd(line.first, moved);
+  for (const auto& [input, affine] : zip(plan_.look_ahead.inputs, inputs_)) {
+    Value* const moved = emit_.CreateMul(
+        emit_.CreateZExtOrTrunc(iteration, affine.stride->getType()), affine.stride);
+    early[input.first] = affine.first->getType()->isPointerTy()
+                             ? emit_.CreateGEP(emit_.getInt8Ty(), affine.first, moved)
+                             : emit_.CreateAdd(affine.first, moved);
   }
   // An index may not hold its final value yet, so nothing may be assumed of it.
   for (Instruction* const step : plan_.look_ahead.steps) {
     Instruction* const copy = emit_.Insert(step->clone());
     copy->dropPoisonGeneratingFlags();
     copy->dropUndefImplyingAttrsAndUnknownMetadata();
-    for (Use& operand : copy->operands()) operand = TwinOf(operand, early);
+    for (Use& operand : copy->operands()) operand = CloneOf(operand, early);
     early[step] = isa<LoadInst>(copy) ? emit_.CreateFreeze(copy) : copy;
   }
   Value* slot = cursor;
   for (const Target& target : plan_.targets) {
-    emit_.CreateStore(emit_.Address(TwinOf(target.pointer, early)), slot);
+    emit_.CreateStore(emit_.Address(CloneOf(target.pointer, early)), slot);
     slot = emit_.Field(slot, sizeof(uintptr_t));
   }
   Value* const next = emit_.CreateAdd(iteration, emit_.getInt64(1));
@@ -160,7 +161,7 @@ void Rewrite::EmitLookAhead(Value* run) {
   emit_.SetInsertPoint(after);
 }
 
-void Rewrite::ReadGathered(Value* run, Value* iteration, ValueToValueMapTy& twins) {
+void Rewrite::ReadGathered(Value* run, Value* iteration, ValueToValueMapTy& clones) {
   for (size_t i = 0; i < plan_.streams.size(); ++i) {
     if ((plan_.streams[i].flags & FARMEM_CC_GATHER) == 0) continue;
     Value* const at = emit_.CreateLoad(
@@ -168,7 +169,7 @@ void Rewrite::ReadGathered(Value* run, Value* iteration, ValueToValueMapTy& twin
     Value* const step = emit_.CreateLoad(
         emit_.getInt64Ty(), emit_.Field(run, StreamField(i, offsetof(farmem_cc_stream, step))));
     for (const Stream::Member& member : plan_.streams[i].members) {
-      auto* const load = cast<LoadInst>(TwinOf(member.access->instruction, twins));
+      auto* const load = cast<LoadInst>(CloneOf(member.access->instruction, clones));
       Emitter inside(load);
       Value* const field =
           inside.CreateGEP(inside.getInt8Ty(), at, inside.CreateMul(iteration, step));
@@ -179,7 +180,7 @@ void Rewrite::ReadGathered(Value* run, Value* iteration, ValueToValueMapTy& twin
   }
 }
 
-void Rewrite::EmitTwin(Value* run) {
+void Rewrite::EmitBatchedClone(Value* run) {
   Type* const wide = emit_.getInt64Ty();
   BasicBlock* const entry = emit_.GetInsertBlock();
   BasicBlock* const outer = NewBlock("batches");
@@ -189,17 +190,17 @@ void Rewrite::EmitTwin(Value* run) {
   BasicBlock* const finish = NewBlock("end");
   emit_.CreateBr(outer);
 
-  ValueToValueMapTy twins;
+  ValueToValueMapTy clones;
   SmallVector<BasicBlock*> blocks;
   for (BasicBlock* const block : loop_.blocks()) {
-    blocks.push_back(CloneBasicBlock(block, twins, ".farmem", block->getParent()));
+    blocks.push_back(CloneBasicBlock(block, clones, ".farmem", block->getParent()));
     blocks.back()->moveBefore(after);
-    twins[block] = blocks.back();
+    clones[block] = blocks.back();
   }
-  twins[original_] = batch;
-  remapInstructionsInBlocks(blocks, twins);
-  auto* const header = cast<BasicBlock>(TwinOf(loop_.getHeader(), twins));
-  auto* const latch = cast<BasicBlock>(TwinOf(latch_, twins));
+  clones[original_] = batch;
+  remapInstructionsInBlocks(blocks, clones);
+  auto* const header = cast<BasicBlock>(CloneOf(loop_.getHeader(), clones));
+  auto* const latch = cast<BasicBlock>(CloneOf(latch_, clones));
 
   // Whatever goes from one iteration to the next also goes from one batch to the next.
   emit_.SetInsertPoint(outer);
@@ -213,7 +214,7 @@ void Rewrite::EmitTwin(Value* run) {
   emit_.CreateBr(ask);
 
   emit_.SetInsertPoint(ask);
-  Value* const count = emit_.CallSparingly("farmem_cc_step", wide, {run});
+  Value* const count = emit_.CallSavingRegisters("farmem_cc_step", wide, {run});
   if (plan_.targets.empty()) {
     emit_.CreateBr(batch);
   } else {
@@ -223,7 +224,7 @@ void Rewrite::EmitTwin(Value* run) {
 
   PHINode* const iteration = PHINode::Create(wide, 2, "", &header->front());
   emit_.SetInsertPoint(batch);
-  ReadGathered(run, iteration, twins);
+  ReadGathered(run, iteration, clones);
   emit_.CreateBr(header);
 
   auto* const old_branch = cast<BranchInst>(latch->getTerminator());
@@ -243,8 +244,8 @@ void Rewrite::EmitTwin(Value* run) {
   emit_.CreateCondBr(emit_.CreateIsNull(still_left), finish, outer);
 
   emit_.SetInsertPoint(finish);
-  emit_.CallSparingly("farmem_cc_end", emit_.getVoidTy(), {run});
-  Leave([&](Value* value) { return TwinOf(value, twins); });
+  emit_.CallSavingRegisters("farmem_cc_end", emit_.getVoidTy(), {run});
+  BranchToExit([&](Value* value) { return CloneOf(value, clones); });
   RecursivelyDeleteTriviallyDeadInstructions(old_condition);
 }
 
@@ -267,7 +268,8 @@ void Rewrite::Apply() {
   Require(emit_.CreateOr(emit_.CreateICmpUGE(trips_, emit_.getInt64(FARMEM_CC_MANY_TRIPS)),
                          emit_.CreateICmpNE(read(faults), read(shape))));
   if (plan_.reduction) EmitFold(*plan_.reduction, shape);
-  Value* const run = emit_.CallSparingly("farmem_cc_begin", emit_.getPtrTy(), {shape, trips_});
+  Value* const run =
+      emit_.CallSavingRegisters("farmem_cc_begin", emit_.getPtrTy(), {shape, trips_});
   Require(emit_.CreateIsNotNull(run));
   for (size_t i = 0; i < streams_.size(); ++i) {
     emit_.CreateStore(emit_.Address(streams_[i].first),
@@ -275,7 +277,7 @@ void Rewrite::Apply() {
     emit_.CreateStore(streams_[i].stride,
                       emit_.Field(run, StreamField(i, offsetof(farmem_cc_stream, stride))));
   }
-  EmitTwin(run);
+  EmitBatchedClone(run);
 }
 
 }  // namespace farmem::compiler

@@ -1,4 +1,4 @@
-// Gives a loop a twin that runs in batches, with a call to the runtime before each. The twin runs
+// Gives a loop a clone that runs in batches, with a call to the runtime before each. The clone runs
 // only if the process is paging and the loop is long. Its inner loop holds no call, so it is
 // vectorised as the original is.
 #pragma once
@@ -12,14 +12,14 @@ namespace farmem::compiler {
 
 class Rewrite {
  public:
-  // Computes what the twin needs in the loop's preheader, and leaves the analyses valid.
+  // Computes what the clone needs in the loop's preheader, and leaves the analyses valid.
   Rewrite(llvm::Loop& loop, const LoopFacts& facts, LoopPlan plan, Analyses& analyses);
 
   // Once all of the function's rewrites have been made, and its loops are in LCSSA form again.
   void Apply();
 
  private:
-  struct Line {
+  struct AffineValues {
     llvm::Value* first;
     llvm::Value* stride;
   };
@@ -30,10 +30,10 @@ class Rewrite {
   llvm::GlobalVariable* MakeShape();
   void EmitFold(const Reduction& reduction, llvm::Value* shape);
   void EmitLookAhead(llvm::Value* run);
-  void EmitTwin(llvm::Value* run);
-  void ReadGathered(llvm::Value* run, llvm::Value* iteration, llvm::ValueToValueMapTy& twins);
+  void EmitBatchedClone(llvm::Value* run);
+  void ReadGathered(llvm::Value* run, llvm::Value* iteration, llvm::ValueToValueMapTy& clones);
   // Has the exit take its values from the current block too.
-  void Leave(llvm::function_ref<llvm::Value*(llvm::Value*)> value_of);
+  void BranchToExit(llvm::function_ref<llvm::Value*(llvm::Value*)> value_of);
 
   llvm::Loop& loop_;
   llvm::BasicBlock* preheader_;
@@ -43,8 +43,8 @@ class Rewrite {
   LoopPlan plan_;
   Emitter emit_;
   llvm::Value* trips_;
-  std::vector<Line> streams_;
-  std::vector<Line> inputs_;
+  std::vector<AffineValues> streams_;
+  std::vector<AffineValues> inputs_;
 };
 
 }  // namespace farmem::compiler

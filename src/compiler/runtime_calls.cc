@@ -7,37 +7,38 @@ using namespace llvm;
 
 // LLVM 16 also restores the register of such a function's result, so that goes through memory: to
 // the last argument.
-Function* Saver(Module& module, StringRef name, Type* result, ArrayRef<Value*> arguments) {
+Function* RegisterSavingWrapper(Module& module, StringRef name, Type* result,
+                                ArrayRef<Value*> arguments) {
   const std::string own_name = (name + ".saver").str();
   if (Function* const known = module.getFunction(own_name)) return known;
   SmallVector<Type*> types;
   for (const Value* argument : arguments) types.push_back(argument->getType());
   LLVMContext& context = module.getContext();
-  Function* const saver =
+  Function* const wrapper =
       Function::createWithDefaultAttr(FunctionType::get(Type::getVoidTy(context), types, false),
                                       GlobalValue::InternalLinkage, 0, own_name, &module);
-  saver->setCallingConv(CallingConv::PreserveMost);
+  wrapper->setCallingConv(CallingConv::PreserveMost);
   for (const auto kind : {Attribute::NoInline, Attribute::OptimizeNone, Attribute::NoUnwind})
-    saver->addFnAttr(kind);
+    wrapper->addFnAttr(kind);
 
-  Emitter emit(ReturnInst::Create(context, BasicBlock::Create(context, "", saver)));
+  Emitter emit(ReturnInst::Create(context, BasicBlock::Create(context, "", wrapper)));
   SmallVector<Value*> passed;
-  for (Argument& argument : saver->args()) passed.push_back(&argument);
+  for (Argument& argument : wrapper->args()) passed.push_back(&argument);
   Value* const place = result->isVoidTy() ? nullptr : passed.pop_back_val();
   Value* const value = emit.Call(name, result, passed);
   if (place != nullptr) emit.CreateStore(value, place);
-  return saver;
+  return wrapper;
 }
 
 }  // namespace
 
-Value* Emitter::CallSparingly(StringRef name, Type* result, ArrayRef<Value*> arguments) {
+Value* Emitter::CallSavingRegisters(StringRef name, Type* result, ArrayRef<Value*> arguments) {
   SmallVector<Value*> passed(arguments);
   if (!result->isVoidTy()) {
     BasicBlock& entry = GetInsertBlock()->getParent()->getEntryBlock();
     passed.push_back(IRBuilder<>(&entry, entry.begin()).CreateAlloca(result));
   }
-  CreateCall(Saver(module_, name, result, passed), passed)
+  CreateCall(RegisterSavingWrapper(module_, name, result, passed), passed)
       ->setCallingConv(CallingConv::PreserveMost);
   return result->isVoidTy() ? nullptr : CreateLoad(result, passed.back());
 }

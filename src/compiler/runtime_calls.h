@@ -5,6 +5,8 @@
 #include <llvm/IR/IRBuilder.h>
 #include <llvm/Support/xxhash.h>
 
+#include "compiler/thresholds.h"
+
 namespace farmem::compiler {
 
 // A name that fits a line of a plan, and that stays the same from one build to the next.
@@ -17,7 +19,7 @@ inline std::string Shortened(const std::string& name, size_t most) {
 }
 
 inline std::string ProfiledName(const llvm::Function& function) {
-  return Shortened(function.getName().str(), 200);
+  return Shortened(function.getName().str(), kLongestProfiledName);
 }
 
 class Emitter : public llvm::IRBuilder<> {
@@ -58,8 +60,8 @@ class Emitter : public llvm::IRBuilder<> {
 
   // The same, through a function that saves the caller's registers. A plain call would push the
   // values of the loops around it onto the stack, even where it is never made.
-  llvm::Value* CallSparingly(llvm::StringRef name, llvm::Type* result,
-                             llvm::ArrayRef<llvm::Value*> arguments);
+  llvm::Value* CallSavingRegisters(llvm::StringRef name, llvm::Type* result,
+                                   llvm::ArrayRef<llvm::Value*> arguments);
 
   llvm::Value* Address(llvm::Value* pointer) {
     return CreateFreeze(CreatePtrToInt(pointer, getInt64Ty()));

@@ -4,15 +4,13 @@
 #include <llvm/Transforms/Utils/Cloning.h>
 #include <llvm/Transforms/Utils/ScalarEvolutionExpander.h>
 
+#include "compiler/thresholds.h"
 #include "farmem/compiled.h"
 
 namespace farmem::compiler {
 namespace {
 
 using namespace llvm;
-
-// With more instructions than this around the inner loop, the test is a small part of the work.
-constexpr size_t kLargestRest = 128;
 
 bool IsWorthCopying(const Loop& outer, const Loop& inner) {
   if (outer.getSubLoops().size() != 1 || !outer.isLoopSimplifyForm() || !outer.isSafeToClone() ||
@@ -25,7 +23,7 @@ bool IsWorthCopying(const Loop& outer, const Loop& inner) {
     for (const Instruction& instruction : block->instructionsWithoutDebug()) {
       // A call costs more than the test, and some may not be copied.
       if (isa<CallBase>(instruction) && !isa<IntrinsicInst>(instruction)) return false;
-      if (instruction.getType()->isTokenTy() || ++rest > kLargestRest) return false;
+      if (instruction.getType()->isTokenTy() || ++rest > kMostOuterInstructions) return false;
     }
   }
   return true;

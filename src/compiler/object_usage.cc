@@ -1,4 +1,4 @@
-#include "compiler/fate.h"
+#include "compiler/object_usage.h"
 
 #include <llvm/ADT/DepthFirstIterator.h>
 #include <llvm/Analysis/AliasAnalysis.h>
@@ -11,11 +11,11 @@ namespace farmem::compiler {
 
 using namespace llvm;
 
-uint32_t FateOf(const Value* object, const Loop& loop, Analyses& analyses) {
+uint32_t UsageFlagsOf(const Value* object, const Loop& loop, Analyses& analyses) {
   if (object == nullptr || !isNoAliasCall(object)) return 0;
   const auto reachable = depth_first(loop.getExitBlock());
   const SmallPtrSet<const BasicBlock*, 32> later(reachable.begin(), reachable.end());
-  uint32_t fate = FARMEM_CC_READ_ONLY | FARMEM_CC_LAST_USE;
+  uint32_t flags = FARMEM_CC_READ_ONLY | FARMEM_CC_LAST_USE;
   SmallSetVector<const Value*, 16> pointers;
   pointers.insert(object);
   for (size_t i = 0; i < pointers.size(); ++i) {
@@ -36,10 +36,10 @@ uint32_t FateOf(const Value* object, const Loop& loop, Analyses& analyses) {
       if (!writes && !isa<LoadInst, MemIntrinsic>(user)) return 0;  // It escapes.
       const bool is_later = later.contains(user->getParent());
       if (writes && (is_later || loop.contains(user))) return 0;
-      if (is_later) fate = FARMEM_CC_READ_ONLY;
+      if (is_later) flags = FARMEM_CC_READ_ONLY;
     }
   }
-  return fate;
+  return flags;
 }
 
 }  // namespace farmem::compiler
