@@ -64,7 +64,7 @@ std::optional<size_t> NumberAfter(std::string_view key, std::string_view text) {
   return std::nullopt;
 }
 
-size_t MachineRoom(const std::string& root) {
+size_t MachineAvailable(const std::string& root) {
   if (const auto kib = NumberAfter("MemAvailable:", ReadStart(root + "/proc/meminfo"))) {
     return *kib * kKiB;
   }
@@ -74,7 +74,7 @@ size_t MachineRoom(const std::string& root) {
 }
 
 // Lowers `room` to what this one cgroup has left.
-size_t CgroupRoom(const CgroupFiles& files, const std::string& directory, size_t room) {
+size_t CgroupAvailable(const CgroupFiles& files, const std::string& directory, size_t room) {
   constexpr size_t kUnlimited = size_t{1} << 62;  // Version 1 writes "none" as a huge number.
   size_t limit = kUnlimited;
   for (const char* name : files.limits) {
@@ -84,7 +84,7 @@ size_t CgroupRoom(const CgroupFiles& files, const std::string& directory, size_t
   if (limit == kUnlimited) return room;
 
   size_t used = Number(ReadStart(directory + files.usage)).value_or(0);
-  if (used <= limit && limit - used >= room) return room;  // Spares the dear memory.stat.
+  if (used <= limit && limit - used >= room) return room;  // Reading memory.stat is slow.
   const std::string stat = ReadStart(directory + "/memory.stat");
   for (const char* key : files.cache_keys) {
     used -= std::min(used, NumberAfter(key, stat).value_or(0));
@@ -94,11 +94,11 @@ size_t CgroupRoom(const CgroupFiles& files, const std::string& directory, size_t
 
 // A container may see its own cgroup at the mount point under a longer name. Going up past the
 // directories that do not exist finds it.
-size_t HierarchyRoom(const CgroupFiles& files, const std::string& root, std::string_view path,
-                     size_t room) {
+size_t HierarchyAvailable(const CgroupFiles& files, const std::string& root, std::string_view path,
+                          size_t room) {
   if (path == "/" || !path.starts_with('/') || path.starts_with("/..")) path = "";
   for (;; path = path.substr(0, path.rfind('/'))) {
-    room = CgroupRoom(files, root + files.mount + std::string(path), room);
+    room = CgroupAvailable(files, root + files.mount + std::string(path), room);
     if (path.empty()) return room;
   }
 }
@@ -107,16 +107,16 @@ size_t HierarchyRoom(const CgroupFiles& files, const std::string& root, std::str
 
 size_t AvailableMemory(const std::string& root) {
   const int saved_errno = errno;
-  size_t room = MachineRoom(root);
+  size_t room = MachineAvailable(root);
   const std::string memberships = ReadStart(root + "/proc/self/cgroup");
   for (std::string_view rest = memberships; !rest.empty();) {
     std::string_view line = TakeUntil('\n', rest);  // ID:CONTROLLER,CONTROLLER:PATH
     const std::string_view id = TakeUntil(':', line);
     std::string_view controllers = TakeUntil(':', line);
-    if (id == "0") room = HierarchyRoom(kVersion2, root, line, room);
+    if (id == "0") room = HierarchyAvailable(kVersion2, root, line, room);
     while (!controllers.empty()) {
       if (TakeUntil(',', controllers) != "memory") continue;
-      room = HierarchyRoom(kVersion1, root, line, room);
+      room = HierarchyAvailable(kVersion1, root, line, room);
     }
   }
   errno = saved_errno;

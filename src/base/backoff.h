@@ -6,7 +6,8 @@
 
 namespace farmem {
 
-// For a wait that is nearly always over in microseconds, and that nothing announces the end of.
+// Waits for a condition that nothing signals, and that nearly always holds within microseconds. It
+// spins, then yields, then sleeps.
 class Backoff {
  public:
   // For a wait on a thread that is asleep, and may need this core.
@@ -14,15 +15,16 @@ class Backoff {
   Backoff() = default;
 
   void Pause() {
-    static constexpr timespec kNap{0, 50'000};
     if (++pauses_ <= kSpins) return __builtin_ia32_pause();
     if (pauses_ <= kSpins + kYields) return void(raw::Syscall(SYS_sched_yield));
-    raw::Syscall(SYS_nanosleep, &kNap, 0);
+    raw::Syscall(SYS_nanosleep, &kSleep, 0);
   }
 
  private:
+  // Each stage reacts later than the one before, and wastes less of the core in a long wait.
   static constexpr uint64_t kSpins = 128;
   static constexpr uint64_t kYields = 256;
+  static constexpr timespec kSleep{0, 50'000};
 
   explicit Backoff(uint64_t pauses) : pauses_(pauses) {}
 

@@ -20,11 +20,21 @@ class PollWindow {
 
   // Call these two around each wait, whether or not it polls.
   void Begin() { start_ = Clock::now(); }
-  void End() { score_ = std::clamp(score_ + (Clock::now() - start_ < length_ ? 1 : -16), -32, 64); }
+  void End() {
+    score_ = std::clamp(score_ + (Clock::now() - start_ < length_ ? 1 : -kMissPenalty), kLeastScore,
+                        kMostScore);
+  }
 
   bool IsOpen() const { return score_ > 0 && cores_ > 1 && Clock::now() - start_ < length_; }
 
  private:
+  // An event within the window earns a point, and a later one costs many, so polling goes on only
+  // while nearly all come in time. The bounds let four late ones in a row end it, and let it start
+  // again after 33 that are in time.
+  static constexpr int kMissPenalty = 16;
+  static constexpr int kLeastScore = -32;
+  static constexpr int kMostScore = 64;
+
   Duration length_;
   Clock::time_point start_;
   int score_ = 0;

@@ -6,7 +6,12 @@
 namespace farmem {
 namespace {
 
+// Bounds the table of distances, which is on the stack.
 constexpr size_t kLongestWord = 40;
+// A word is near a name within two edits. A shorter word than this would then be near too many, so
+// it gets one.
+constexpr size_t kMostEdits = 2;
+constexpr size_t kLongWord = 5;
 
 char Folded(char letter) {
   if (letter == '_') return '-';
@@ -37,13 +42,14 @@ size_t EditDistance(std::string_view a, std::string_view b) {
 std::string Suggestion(std::string_view word, std::span<const std::string> names) {
   if (word.size() > kLongestWord || std::ranges::find(names, word) != names.end()) return "";
   const std::string* nearest = nullptr;
-  size_t least = word.size() < 5 ? 2 : 3;
+  size_t least = word.size() < kLongWord ? kMostEdits : kMostEdits + 1;
   for (const std::string& name : names) {
     if (name.size() > kLongestWord) continue;
     size_t distance = EditDistance(word, name);
-    // A name that was cut short, or given a tail, is as likely as two slips.
-    if (word.size() >= 5 && name.size() >= 5 && (name.starts_with(word) || word.starts_with(name)))
-      distance = std::min<size_t>(distance, 2);
+    // A name that was cut short, or has extra letters at its end, counts as two edits.
+    if (word.size() >= kLongWord && name.size() >= kLongWord &&
+        (name.starts_with(word) || word.starts_with(name)))
+      distance = std::min(distance, kMostEdits);
     if (distance >= least) continue;
     least = distance;
     nearest = &name;

@@ -40,6 +40,13 @@ inline constexpr uint64_t kPageIsSwapped = 1 << 4;
 inline constexpr uint64_t kPageIsHuge = 1 << 6;
 inline constexpr unsigned long kIoctlPagemapScan = _IOWR('f', 16, PagemapScan);
 
+// The bits of an entry of /proc/self/pagemap, which no header has.
+inline constexpr uint64_t kEntryExclusive = uint64_t{1} << 56;
+inline constexpr uint64_t kEntryWriteProtected = uint64_t{1} << 57;
+inline constexpr uint64_t kEntryGuard = uint64_t{1} << 58;
+inline constexpr uint64_t kEntrySwapped = uint64_t{1} << 62;
+inline constexpr uint64_t kEntryPresent = uint64_t{1} << 63;
+
 // Linux 6.1, 5.18 and 6.13.
 inline constexpr int kMadviseCollapse = 25;
 inline constexpr int kMadviseDontNeedLocked = 24;

@@ -6,11 +6,12 @@
 namespace farmem {
 namespace {
 
-// A failed mremap can leave a hole in the landing place. The kernel gives out addresses from the
-// top, so nothing else gets into one down here.
-constexpr uintptr_t kLandingHint = uintptr_t{1} << 43;
+// Where the scratch range goes. A failed mremap can leave a hole in it. The kernel gives out
+// addresses from the top, so no other mapping falls into a hole this low.
+constexpr uintptr_t kScratchHint = uintptr_t{1} << 43;
 
-// It is shared, so that the reader can tell when private memory has taken its place.
+// The placeholder is shared memory, so that the reader can tell when private memory has taken its
+// place.
 long MapPlaceholder(PageRange range, int flags) {
   const long result = raw::Syscall(SYS_mmap, range.pointer(), range.bytes(), PROT_NONE,
                                    MAP_SHARED | MAP_ANONYMOUS | MAP_NORESERVE | flags, -1, 0);
@@ -64,13 +65,13 @@ long Dropper::Discard(PageRange span) {
 }
 
 long Dropper::MoveAway(PageRange span, const PageSet& pages, PutBack put_back) {
-  const std::lock_guard lock(landing_mutex_);
-  if (!landing_) {
-    const long start = MapPlaceholder(PageRange::ChunkOf(PageNo(kLandingHint / kPageSize)), 0);
+  const std::lock_guard lock(scratch_mutex_);
+  if (!scratch_) {
+    const long start = MapPlaceholder(PageRange::ChunkOf(PageNo(kScratchHint / kPageSize)), 0);
     if (raw::Failed(start)) return -EBUSY;
-    landing_.emplace(PageRange::Covering(reinterpret_cast<void*>(start), kChunkSize));
+    scratch_.emplace(PageRange::Covering(reinterpret_cast<void*>(start), kChunkSize));
   }
-  const PageRange place = PageRange::Of(landing_->range().first, span.pages());
+  const PageRange place = PageRange::Of(scratch_->range().first, span.pages());
   const long result = events_.CallOnChunk({Change::Kind::kMove, span, place.first}, [&] {
     return raw::Syscall(SYS_mremap, span.pointer(), span.bytes(), span.bytes(),
                         MREMAP_MAYMOVE | MREMAP_FIXED | MREMAP_DONTUNMAP, place.pointer());
@@ -82,24 +83,25 @@ long Dropper::MoveAway(PageRange span, const PageSet& pages, PutBack put_back) {
   }
   PutBackIfMovedIn(span, pages, place.first, put_back);
   userfault_.Unregister(place);
-  FARMEM_CHECK(!raw::Failed(MapPlaceholder(landing_->range(), MAP_FIXED)));
+  FARMEM_CHECK(!raw::Failed(MapPlaceholder(scratch_->range(), MAP_FIXED)));
   return 0;
 }
 
-// If the program has moved other pages onto the span just before, those are what we took. Ours
-// would all be write-protected, and lie where they were known to.
-void Dropper::PutBackIfMovedIn(PageRange span, const PageSet& pages, PageNo landing,
+// If the program moved other pages onto the span just before our mremap, we took those, and must
+// put them back. Our own pages are all write-protected, and lie exactly at `pages`, which tells the
+// two cases apart.
+void Dropper::PutBackIfMovedIn(PageRange span, const PageSet& pages, PageNo scratch,
                                PutBack put_back) {
   events_.Retry([&] { return userfault_.IsChanging() ? EAGAIN : 0; });
   const PageNo chunk = span.first.chunk_start();
   const auto in_span = [&](PageRange run) {
-    return PageSet::Within(chunk, PageRange::Of(span.first + (run.first - landing), run.pages()));
+    return PageSet::Within(chunk, PageRange::Of(span.first + (run.first - scratch), run.pages()));
   };
   std::optional<Change> change;
   for (size_t index = 0; (change = events_.At(index)); ++index) {
     const PageSet overlap = PageSet::Within(chunk, change->target().Intersect(span));
     if (overlap.empty()) continue;
-    const PageRange place = PageRange::Of(landing, span.pages());
+    const PageRange place = PageRange::Of(scratch, span.pages());
     PageSet taken;
     PageSet write_protected;
     inspector_.ForEachPresent(place, [&](PageRange run) { taken |= in_span(run) & overlap; });
@@ -110,7 +112,7 @@ void Dropper::PutBackIfMovedIn(PageRange span, const PageSet& pages, PageNo land
     raw::Syscall(SYS_mprotect, place.pointer(), place.bytes(), PROT_READ);
     taken.ForEach([&](size_t i) {
       put_back(change->range.first + (chunk + i - change->to),
-               (landing + (chunk + i - span.first)).pointer());
+               (scratch + (chunk + i - span.first)).pointer());
     });
     return;
   }
@@ -121,7 +123,8 @@ PageSet Dropper::StillPresent(PageNo chunk, const PageSet& pages) const {
   pages.ForEach([&](size_t i) {
     events_.Retry([&] {
       const std::optional<PageNo> now = events_.Locate(PageRange::Of(chunk + i, 1)).first;
-      // One that has been freed lazily may still be there, and its change will see to it.
+      // A page that a queued change removes counts as present: it may have been freed lazily, and
+      // applying the change deals with it.
       bool found = !now;
       const PageRange page = PageRange::Of(now.value_or(PageNo()), now ? 1 : 0);
       if (!inspector_.ForEachPresent(page, [&](PageRange) { found = true; }))

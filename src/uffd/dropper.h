@@ -31,14 +31,14 @@ class Dropper {
   PageNo EndOfFirstMapping(PageRange span) const;
   long Discard(PageRange span);
   long MoveAway(PageRange span, const PageSet& pages, PutBack put_back);
-  void PutBackIfMovedIn(PageRange span, const PageSet& pages, PageNo landing, PutBack put_back);
+  void PutBackIfMovedIn(PageRange span, const PageSet& pages, PageNo scratch, PutBack put_back);
   PageSet StillPresent(PageNo chunk, const PageSet& pages) const;
 
   const Userfault& userfault_;
   Events& events_;
   const Inspector& inspector_;
-  Mutex landing_mutex_;
-  std::optional<raw::Mapping> landing_;
+  Mutex scratch_mutex_;
+  std::optional<raw::Mapping> scratch_;
 };
 
 }  // namespace farmem

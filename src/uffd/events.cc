@@ -4,16 +4,10 @@
 #include <mutex>
 
 #include "uffd/mappings.h"
+#include "uffd/thresholds.h"
 
 namespace farmem {
 namespace {
-
-// The queue can neither drop a change nor make its caller wait, so beyond this it grows.
-constexpr size_t kUsualChanges = 1024;
-// A report of the program's may be mistaken for ours, so the wait for our call has an end.
-constexpr Duration kLongestHold = std::chrono::milliseconds(100);
-// Threads that touch what they discard pause for their faults long before this.
-constexpr Duration kLongestStall = std::chrono::milliseconds(50);
 
 constinit thread_local const Events* reads_for = nullptr;
 
@@ -22,16 +16,16 @@ bool Covers(PageRange outer, PageRange inner) { return outer.Intersect(inner) ==
 }  // namespace
 
 Events::Events(const Userfault& userfault) : userfault_(userfault) {
-  changes_.reserve(kUsualChanges);
+  changes_.reserve(uffd::kUsualChanges);
 }
 
 Events::Guard::Guard(Events& events) : events_(events) {
   for (Backoff backoff;;) {
-    if (reads_for != &events) events.others_are_busy_.store(true, std::memory_order_relaxed);
+    if (reads_for != &events) events.guard_was_wanted_.store(true, std::memory_order_relaxed);
     ++events.guards_;
-    if (events.reading_ != Reading::kAlone) return;
+    if (events.reading_ != Reading::kExclusive) return;
     --events.guards_;
-    while (events.reading_ == Reading::kAlone) backoff.Pause();
+    while (events.reading_ == Reading::kExclusive) backoff.Pause();
   }
 }
 
@@ -51,25 +45,27 @@ size_t Events::Read(std::span<Fault> faults) {
   return count;
 }
 
-// Our call acts on whatever is at its addresses. A thread whose report was read before then could
-// have filled something else there. A discard acts after its report, and a move before.
+// Whether reading must wait for a call from CallOnChunk. That call acts on whatever is at its
+// addresses, and a thread that was let go by the reading of its report could put other pages there
+// first. A discard acts after its report, so reading is held for a time. A move acts before its
+// report, so reading is held until the move is seen.
 bool Events::MustAwaitChunkCall() {
   if (!in_chunk_call_) return false;
-  const PageNo landing = awaited_landing_;
-  return landing == PageNo() ? Clock::now() < hold_reader_until_.load()
-                             : !IsPrivateAnonymous(PageRange::Of(landing, 1));
+  const PageNo scratch = awaited_move_to_;
+  return scratch == PageNo() ? Clock::now() < hold_reader_until_.load()
+                             : !IsPrivateAnonymous(PageRange::Of(scratch, 1));
 }
 
-// Returns whether there was any.
+// Returns whether there was any message.
 bool Events::ReadMessages(size_t most) {
-  const bool contended = guards_ > 0 || others_are_busy_.load(std::memory_order_relaxed);
+  const bool contended = guards_ > 0 || guard_was_wanted_.load(std::memory_order_relaxed);
   if (contended && !userfault_.IsReadable()) return false;
-  if (contended) others_are_busy_.store(false, std::memory_order_relaxed);
-  const bool beside = contended && queued_ == 0 && !in_chunk_call_ && !userfault_.IsChanging();
-  if (Reading none = Reading::kNo;
-      !reading_.compare_exchange_strong(none, beside ? Reading::kBeside : Reading::kAlone))
+  if (contended) guard_was_wanted_.store(false, std::memory_order_relaxed);
+  const bool concurrent = contended && queued_ == 0 && !in_chunk_call_ && !userfault_.IsChanging();
+  if (Reading none = Reading::kNo; !reading_.compare_exchange_strong(
+          none, concurrent ? Reading::kConcurrent : Reading::kExclusive))
     return false;
-  for (Backoff backoff; !beside && guards_ > 0;) backoff.Pause();
+  for (Backoff backoff; !concurrent && guards_ > 0;) backoff.Pause();
   if (MustAwaitChunkCall()) {
     reading_ = Reading::kNo;
     raw::Syscall(SYS_sched_yield);
@@ -77,11 +73,11 @@ bool Events::ReadMessages(size_t most) {
   }
   const uint64_t queued = queued_;
   const size_t count = userfault_.Read(
-      beside || in_chunk_call_ ? 1 : most,
+      concurrent || in_chunk_call_ ? 1 : most,
       [&](const Fault& fault) {
         faults_.full() ? userfault_.Wake(PageRange::Of(fault.page, 1)) : faults_.Push(fault);
       },
-      [&](const Change& change) { Note(change); });
+      [&](const Change& change) { QueueReport(change); });
   ++reads_;
   reading_ = Reading::kNo;
   has_faults_.store(!faults_.empty(), std::memory_order_relaxed);
@@ -90,13 +86,15 @@ bool Events::ReadMessages(size_t most) {
 }
 
 void Events::Inspect(absl::FunctionRef<void(const Fault&)> visit) {
-  if (Reading none = Reading::kNo; !reading_.compare_exchange_strong(none, Reading::kAlone)) return;
+  if (Reading none = Reading::kNo; !reading_.compare_exchange_strong(none, Reading::kExclusive))
+    return;
   // The stuck thread may hold a Guard for good, and then it makes no request.
-  const Clock::time_point deadline = Clock::now() + std::chrono::seconds(1);
+  const Clock::time_point deadline = Clock::now() + uffd::kInspectTimeout;
   for (Backoff backoff; guards_ > 0 && Clock::now() < deadline;) backoff.Pause();
-  BoundedVector<Fault, 256> faults;
+  BoundedVector<Fault, uffd::kMostInspectedFaults> faults;
   const auto keep = [&](const Fault& fault) { faults.Push(fault); };
-  while (!faults.full() && userfault_.Read(1, keep, [&](const Change& it) { Note(it); }) > 0) {
+  while (!faults.full() &&
+         userfault_.Read(1, keep, [&](const Change& it) { QueueReport(it); }) > 0) {
   }
   reading_ = Reading::kNo;
   for (const Fault& fault : faults) {
@@ -127,7 +125,7 @@ int Events::Retry(absl::FunctionRef<int()> request) {
 // Two threads that discard without a pause leave no moment at which neither is doing so.
 bool Events::KeepsRequestsFailing(const Change& change) const {
   return change.kind == Change::Kind::kRemove && stalled_ > 0 && !in_chunk_call_ &&
-         Clock::now() > last_request_at_.load() + kLongestStall && Overlaps(change.range);
+         Clock::now() > last_request_at_.load() + uffd::kLongestStall && Overlaps(change.range);
 }
 
 // Each page is reported once for our call, in order. Any other report of it is the program's, and
@@ -146,11 +144,12 @@ PageSet Events::CountReport(PageRange range) {
   const bool is_next = inside && repeated.empty() && unreported_.Next(0) == pages.Next(0);
   unreported_ -= pages;
   last_own_report_ = is_next ? range : PageRange();
-  if (is_next || (inside && unreported_.empty())) hold_reader_until_ = Clock::now() + kLongestHold;
+  if (is_next || (inside && unreported_.empty()))
+    hold_reader_until_ = Clock::now() + uffd::kLongestHold;
   return repeated;
 }
 
-void Events::Note(const Change& change) {
+void Events::QueueReport(const Change& change) {
   std::array<PageRange, 2> around{change.range};
   PageSet within;
   PageNo chunk;
@@ -166,7 +165,8 @@ void Events::Note(const Change& change) {
       around = {PageRange{change.range.first, chunk}, {chunk + kChunkPages, change.range.end}};
     }
   }
-  // It holds nothing that is needed, so it can stop being paged, and then is reported no more.
+  // The range is being discarded, so it holds nothing that is needed. Unregistering it ends its
+  // reports.
   if (KeepsRequestsFailing(change) && userfault_.Unregister(change.range) == 0) {
     raw::Advise(change.range, MADV_DOFORK);
     return Push({Change::Kind::kUnmap, change.range, {}});
@@ -234,7 +234,7 @@ Events::Location Events::Locate(PageRange range) const {
   return {range.first, range.pages()};
 }
 
-// One call after another would keep every request failing.
+// Requests fail during each of our own calls, so they would starve if the calls came back to back.
 void Events::LetStalledRequestsPass() const {
   for (auto backoff = Backoff::WithoutSpinning(); stalled_ > 0;) backoff.Pause();
 }
@@ -259,7 +259,7 @@ long Events::CallOnChunk(const Change& change, absl::FunctionRef<long()> call) {
     last_own_report_ = {};
     unreported_ = PageSet::Within(ours.range.first.chunk_start(), ours.range);
     in_chunk_call_ = !ours.range.empty();
-    awaited_landing_ = ours.to;
+    awaited_move_to_ = ours.to;
     hold_reader_until_ = Clock::time_point();
   };
   const std::lock_guard one_at_a_time(chunk_call_mutex_);

@@ -20,6 +20,7 @@
 #include "base/bounded_vector.h"
 #include "base/futex.h"
 #include "base/page_set.h"
+#include "uffd/thresholds.h"
 #include "uffd/userfault.h"
 
 namespace farmem {
@@ -90,12 +91,12 @@ class Events {
   long CallOnChunk(const Change& change, absl::FunctionRef<long()> call);
 
  private:
-  enum class Reading : uint8_t { kNo, kBeside, kAlone };
+  enum class Reading : uint8_t { kNo, kConcurrent, kExclusive };
 
   bool ReadMessages(size_t most);
   bool MustAwaitChunkCall();
   PageSet CountReport(PageRange range);
-  void Note(const Change& change);
+  void QueueReport(const Change& change);
   bool KeepsRequestsFailing(const Change& change) const;
   void TrimShrunkMove(PageRange head);
   void LetStalledRequestsPass() const;
@@ -104,21 +105,21 @@ class Events {
   std::function<void()> notify_;
 
   std::atomic<uint32_t> guards_ = 0;
-  std::atomic<bool> others_are_busy_ = false;  // They have wanted a Guard since the last read.
+  std::atomic<bool> guard_was_wanted_ = false;  // Since the last read.
   std::atomic<Reading> reading_ = Reading::kNo;
   std::atomic<uint64_t> reads_ = 0;
   std::atomic<uint32_t> stalled_ = 0;  // Requests that have met EAGAIN.
 
-  std::atomic<Clock::time_point> last_request_at_{};  // That worked after that, or first met it.
+  std::atomic<Clock::time_point> last_request_at_{};  // When a stall last began or ended.
 
   // The reader's: faults that it read while one of its own requests was stalled.
-  BoundedVector<Fault, 1024> faults_;
+  BoundedVector<Fault, uffd::kMostHeldFaults> faults_;
   std::atomic<bool> has_faults_ = false;
 
   Mutex chunk_call_mutex_;
   std::atomic<bool> in_chunk_call_ = false;
   std::atomic<Clock::time_point> hold_reader_until_{};
-  std::atomic<PageNo> awaited_landing_;
+  std::atomic<PageNo> awaited_move_to_;
 
   mutable Mutex mutex_;  // Guards the rest.
   std::vector<Change> changes_;

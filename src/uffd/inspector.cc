@@ -6,6 +6,7 @@
 #include "base/proc.h"
 #include "base/raw.h"
 #include "uffd/abi.h"
+#include "uffd/thresholds.h"
 
 namespace farmem {
 namespace {
@@ -37,7 +38,7 @@ bool IsSwapEmpty() {
 }
 
 bool ForEachInRam(PageRange range, absl::FunctionRef<void(PageRange)> visit) {
-  std::array<unsigned char, 16 * kChunkPages> in_ram{};
+  std::array<unsigned char, uffd::kMincoreBatch> in_ram{};
   while (!range.empty()) {
     const size_t count = std::min(range.pages(), in_ram.size());
     if (raw::Syscall(SYS_mincore, range.pointer(), count * kPageSize, in_ram.data()) != 0)
@@ -59,7 +60,7 @@ Inspector::Inspector(Fd pagemap)
       memory_(OpenInProc("thread-self/mem")) {}
 
 bool Inspector::Scan(PageRange range, absl::FunctionRef<void(PageRange)> visit) const {
-  std::array<abi::PagemapRegion, 128> regions{};
+  std::array<abi::PagemapRegion, uffd::kScanBatch> regions{};
   while (!range.empty()) {
     abi::PagemapScan scan = ScanOf(range, regions.data(), regions.size());
     scan.any_of = abi::kPageIsPresent | abi::kPageIsSwapped;
@@ -75,7 +76,7 @@ bool Inspector::Scan(PageRange range, absl::FunctionRef<void(PageRange)> visit) 
 
 bool Inspector::ForEachWith(uint64_t bits, PageRange range,
                             absl::FunctionRef<void(PageRange)> visit) const {
-  std::array<uint64_t, 4 * kChunkPages> entries{};
+  std::array<uint64_t, uffd::kPagemapBatch> entries{};
   while (!range.empty()) {
     const size_t count = std::min(range.pages(), entries.size());
     const long bytes = raw::Syscall(SYS_pread64, pagemap_.get(), entries.data(),
@@ -89,17 +90,17 @@ bool Inspector::ForEachWith(uint64_t bits, PageRange range,
 }
 
 bool Inspector::ForEachPresent(PageRange range, absl::FunctionRef<void(PageRange)> visit) const {
-  constexpr uint64_t kPresentOrSwapped = uint64_t{3} << 62;
-  if (Scan(range, visit) || ForEachWith(kPresentOrSwapped, range, visit)) return true;
+  if (Scan(range, visit) || ForEachWith(abi::kEntryPresent | abi::kEntrySwapped, range, visit))
+    return true;
   return IsSwapEmpty() && ForEachInRam(range, visit) && IsSwapEmpty();
 }
 
 bool Inspector::ForEachProtected(PageRange range, absl::FunctionRef<void(PageRange)> visit) const {
-  return ForEachWith(uint64_t{1} << 57, range, visit);
+  return ForEachWith(abi::kEntryWriteProtected, range, visit);
 }
 
 void Inspector::ForEachGuard(PageRange range, absl::FunctionRef<void(PageRange)> visit) const {
-  ForEachWith(uint64_t{1} << 58, range, visit);
+  ForEachWith(abi::kEntryGuard, range, visit);
 }
 
 bool Inspector::IsHuge(PageNo chunk) const {
@@ -110,11 +111,10 @@ bool Inspector::IsHuge(PageNo chunk) const {
 }
 
 bool Inspector::IsSharedHuge(PageNo chunk) const {
-  constexpr uint64_t kPresent = uint64_t{1} << 63;
-  constexpr uint64_t kExclusive = uint64_t{1} << 56;
   uint64_t entry = 0;
   raw::Syscall(SYS_pread64, pagemap_.get(), &entry, sizeof entry, chunk.number() * sizeof entry);
-  return (entry & (kPresent | kExclusive)) == kPresent && IsHuge(chunk);
+  return (entry & (abi::kEntryPresent | abi::kEntryExclusive)) == abi::kEntryPresent &&
+         IsHuge(chunk);
 }
 
 size_t Inspector::Read(PageRange from, std::byte* to) const {

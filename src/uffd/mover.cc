@@ -4,12 +4,10 @@
 
 #include "base/log.h"
 #include "uffd/abi.h"
+#include "uffd/thresholds.h"
 
 namespace farmem {
 namespace {
-
-// A page that is locked or under migration gives EAGAIN for a moment.
-constexpr int kMoveRetries = 16;
 
 // A request that was not made, because the program has changed the chunk.
 constexpr int kChanged = ESTALE;
@@ -74,7 +72,7 @@ void Mover::Probe() {
   }
 }
 
-// Meanwhile the frame is not registered, so that this is not reported.
+// The frame is unregistered while it is emptied, so that the kernel reports no discard.
 void Mover::Empty(PageNo frame) const {
   const PageRange range = PageRange::ChunkOf(frame);
   userfault_.Unregister(range);
@@ -111,11 +109,11 @@ int Mover::Touch(PageNo page) const {
 
 void Mover::CopyRun(PageRange rest, const std::byte* from, bool protect, Refused& refused) const {
   const PageNo first = rest.first;
-  for (size_t reach = rest.pages(); !rest.empty();) {
+  for (size_t most_pages = rest.pages(); !rest.empty();) {
     Events::Location now{};
     size_t copied = 0;
     const int error = events_.Retry([&] {
-      now = events_.Locate(PageRange::Of(rest.first, std::min(reach, rest.pages())));
+      now = events_.Locate(PageRange::Of(rest.first, std::min(most_pages, rest.pages())));
       if (!now.first) return kChanged;
       const Progress progress =
           userfault_.Copy(PageRange::Of(*now.first, now.pages),
@@ -124,7 +122,7 @@ void Mover::CopyRun(PageRange rest, const std::byte* from, bool protect, Refused
       return progress.error == ENOMEM || progress.error == EINTR ? EAGAIN : progress.error;
     });
     if (error != 0 && error != EEXIST && error != kChanged && now.pages > 1) {
-      reach = now.pages / 2;  // A request must lie within one mapping.
+      most_pages = now.pages / 2;  // A request must lie within one mapping.
       continue;
     }
     const PageRange done =
@@ -140,7 +138,7 @@ void Mover::CopyRun(PageRange rest, const std::byte* from, bool protect, Refused
     }
     if (error != 0 || now.first != rest.first) userfault_.Wake(done);
     rest.first = done.end;
-    reach *= error == 0 && reach < kChunkPages ? 2 : 1;
+    most_pages *= error == 0 && most_pages < kChunkPages ? 2 : 1;
   }
 }
 
@@ -195,7 +193,8 @@ long Mover::MapLostPages(PageRange range) {
   return raw::Failed(result) ? result : 0;
 }
 
-// If the program has changed the chunk, nothing is done: the next touch fails again, or need not.
+// If the program has changed the chunk, nothing is done. The next touch then either faults again,
+// or finds that the page is no longer needed.
 void Mover::Poison(PageNo page) const {
   const int error = can_move_ ? IfUnchanged(page, [&] { return userfault_.Poison(page); }) : EINVAL;
   if (error == 0 || error == EEXIST || error == kChanged) return;
@@ -217,11 +216,11 @@ bool Mover::MakeExclusive(PageRange range) const {
 }
 
 void Mover::MoveRunOut(PageNo chunk, PageSet::Run run, PageNo frame, Outcome& outcome) const {
-  size_t reach = run.pages();
+  size_t most_pages = run.pages();
   size_t exclusive_from = kChunkPages;
   size_t touched = kChunkPages;
   for (int retries = 0; !run.empty();) {
-    const PageSet::Run part{run.first, std::min(run.end, run.first + reach)};
+    const PageSet::Run part{run.first, std::min(run.end, run.first + most_pages)};
     Progress progress{};
     const int error = IfUnchanged(chunk, [&] {
       progress = userfault_.Move(part.In(frame), chunk + part.first);
@@ -236,9 +235,9 @@ void Mover::MoveRunOut(PageNo chunk, PageSet::Run run, PageNo frame, Outcome& ou
     if (moved > 0) {
       outcome.taken |= PageSet::Of({run.first, run.first + moved});
       run.first += moved;
-      reach = std::min(2 * reach, kChunkPages);
+      most_pages = std::min(2 * most_pages, kChunkPages);
     } else if (progress.error == EAGAIN) {
-      if (++retries == kMoveRetries) return;
+      if (++retries == uffd::kMoveRetries) return;
     } else if (progress.error == ENOENT && touched != run.first) {
       // A page that was dropped behind our back is zeros.
       touched = run.first;
@@ -258,7 +257,7 @@ void Mover::MoveRunOut(PageNo chunk, PageSet::Run run, PageNo frame, Outcome& ou
         ++run.first;
       }
     } else if (part.pages() > 1) {
-      reach = part.pages() / 2;  // A request must lie within one mapping.
+      most_pages = part.pages() / 2;  // A request must lie within one mapping.
     } else {
       outcome.unmovable.Add(run.first++);
     }
@@ -275,26 +274,26 @@ Mover::Outcome Mover::CopyOut(PageNo chunk, const PageSet& pages, const PageSet&
                               const PageSet& gaps, PageNo frame,
                               absl::FunctionRef<bool()> may_be_pinned) const {
   Outcome outcome;
-  PageSet frozen = pages.empty() ? clean | gaps : PageSet();
-  ForEachSpan((pages | clean) - frozen, gaps, [&](PageSet::Run span) {
-    for (size_t reach = span.pages(); !span.empty();) {
-      const PageSet::Run part{span.first, std::min(span.end, span.first + reach)};
+  PageSet write_protected = pages.empty() ? clean | gaps : PageSet();
+  ForEachSpan((pages | clean) - write_protected, gaps, [&](PageSet::Run span) {
+    for (size_t most_pages = span.pages(); !span.empty();) {
+      const PageSet::Run part{span.first, std::min(span.end, span.first + most_pages)};
       const int error = IfUnchanged(chunk, [&] { return userfault_.Protect(part.In(chunk)); });
       if (error == kChanged) return;
       if (error != 0 && part.pages() > 1) {
-        reach = part.pages() / 2;
+        most_pages = part.pages() / 2;
         continue;
       }
-      if (error == 0) frozen |= PageSet::Of(part);
+      if (error == 0) write_protected |= PageSet::Of(part);
       if (error == ENOENT) outcome.gone.Add(part.first);
       span.first = part.end;
-      reach *= 2;
+      most_pages *= 2;
     }
   });
   outcome.gone &= pages | clean;
 
-  outcome.taken = clean & frozen;
-  const PageSet to_read = pages.empty() || may_be_pinned() ? PageSet() : pages & frozen;
+  outcome.taken = clean & write_protected;
+  const PageSet to_read = pages.empty() || may_be_pinned() ? PageSet() : pages & write_protected;
   to_read.ForEachRun([&](PageSet::Run run) {
     while (run.first < run.end) {
       const size_t read = inspector_.Read(run.In(chunk), (frame + run.first).pointer());
@@ -305,7 +304,7 @@ Mover::Outcome Mover::CopyOut(PageNo chunk, const PageSet& pages, const PageSet&
     }
   });
   const auto put_back = [&](PageNo page, const std::byte* bytes) { CopyIn(page, bytes, false); };
-  ForEachSpan(PageSet(outcome.taken), gaps & frozen, [&](PageSet::Run span) {
+  ForEachSpan(PageSet(outcome.taken), gaps & write_protected, [&](PageSet::Run span) {
     outcome.taken -= dropper_.Drop(span.In(chunk), outcome.taken, put_back);
   });
   return outcome;

@@ -59,9 +59,9 @@ absl::StatusOr<Userfault> Userfault::Open(int device) {
   return fd.status();
 }
 
-bool Userfault::IsReadable(Duration patience) const {
+bool Userfault::IsReadable(Duration timeout) const {
   pollfd event{fd_.get(), POLLIN, 0};
-  return raw::Syscall(SYS_poll, &event, 1, patience / std::chrono::milliseconds(1)) > 0;
+  return raw::Syscall(SYS_poll, &event, 1, timeout / std::chrono::milliseconds(1)) > 0;
 }
 
 size_t Userfault::Read(size_t most, absl::FunctionRef<void(const Fault&)> on_fault,

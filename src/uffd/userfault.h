@@ -53,7 +53,7 @@ class Userfault {
   int descriptor() const { return fd_.get(); }
   Fd Release() && { return std::move(fd_); }
 
-  bool IsReadable(Duration patience = {}) const;
+  bool IsReadable(Duration timeout = {}) const;
   // Never waits. Returns how many messages it visited.
   size_t Read(size_t most, absl::FunctionRef<void(const Fault&)> on_fault,
               absl::FunctionRef<void(const Change&)> on_change) const;
