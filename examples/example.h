@@ -25,6 +25,7 @@ struct example {
 };
 
 // NOLINTBEGIN(modernize-use-nullptr): C programs include this too.
+// NOLINTBEGIN(concurrency-mt-unsafe): only an example's main thread exits.
 static inline struct example read_arguments(int argc, char** argv) {
   const long mebibytes = argc > 1 ? strtol(argv[1], NULL, 10) : 0;
   if (mebibytes < 8 || mebibytes > (1 << 20) || argc > 3 ||
@@ -41,6 +42,7 @@ static inline void* or_exit(void* result) {
   fprintf(stderr, "%s\n", farmem_error());
   exit(1);
 }
+// NOLINTEND(concurrency-mt-unsafe)
 // NOLINTEND(modernize-use-nullptr)
 
 /* Knuth's generator, with its better bits mixed into the rest. */

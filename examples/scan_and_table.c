@@ -21,7 +21,7 @@ int main(int argc, char** argv) {
   uint64_t* const table = malloc(buckets * sizeof *table);
   if (array == NULL || table == NULL) {
     perror("malloc");
-    exit(1);
+    exit(1);  // NOLINT(concurrency-mt-unsafe): there is one thread.
   }
   for (size_t i = 0; i < buckets; ++i) table[i] = i;
   for (size_t i = 0; i < words; ++i) array[i] = (i + 1) * 0x9E3779B97F4A7C15U >> 7;

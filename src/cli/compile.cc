@@ -83,6 +83,7 @@ bool LinksDynamically(std::span<const std::string> words) {
 
 // The plug-in is loaded too late to take options.
 absl::Status ExportCostlyFunctions(const std::string& path) {
+  // NOLINTNEXTLINE(concurrency-mt-unsafe): this command has one thread.
   unsetenv(FARMEM_CC_FUNCTIONS);
   if (path.empty()) return absl::OkStatus();
   // Not LoadPlan: the program is about to change, so the plan need not be fresh.

@@ -56,6 +56,7 @@ void AddFlags(CLI::App& parser, FlagSet set) {
 }
 
 absl::Status Export(const char* variable, const std::string& value) {
+  // NOLINTNEXTLINE(concurrency-mt-unsafe): variables are exported before any thread starts.
   if (setenv(variable, value.c_str(), 1) != 0) return ErrnoStatus(errno, variable);
   return absl::OkStatus();
 }

@@ -131,7 +131,7 @@ bool Fuse(Loop& first, Loop& second, Analyses& analyses) {
     }
   }
   BranchInst::Create(exit, from);
-  return true;
+  return true;  // NOLINT(clang-analyzer-cplusplus.NewDeleteLeaks): `from` owns the branch.
 }
 
 }  // namespace

@@ -43,6 +43,7 @@ Memserver::Memserver(const std::vector<std::string>& arguments)
   for (size_t i = 0; i < words.size(); ++i) argv[i] = words[i].data();
 
   // Servers end by SIGKILL, so a race that did not stop one would go unnoticed.
+  // NOLINTNEXTLINE(concurrency-mt-unsafe): no other thread of a test uses the environment.
   setenv("TSAN_OPTIONS", "halt_on_error=1", 0);
   pid_ = fork();
   if (pid_ == 0) {

@@ -168,6 +168,7 @@ SCENARIO(fork_parent_exits) {
             orphan_done.Open();
           });
           heap.Fill(2);
+          // NOLINTNEXTLINE(concurrency-mt-unsafe): the exit handlers are part of the scenario.
           exit(0);
         })) == 0);
   parent_gone.Open();
@@ -245,6 +246,7 @@ SCENARIO(fork_without_handlers) {
 SCENARIO(inheritance) {
   CHECK(CountEntries("/proc/self/fd") == 4);
   sigset_t blocked;
+  // NOLINTNEXTLINE(concurrency-mt-unsafe): on Linux it uses the calling thread's mask.
   CHECK(sigprocmask(SIG_BLOCK, nullptr, &blocked) == 0);
   for (int signal = 1; signal < NSIG; ++signal) CHECK(sigismember(&blocked, signal) != 1);
 }

@@ -26,6 +26,7 @@ namespace scenario {
 namespace {
 
 // Each of these makes its state on the first call, and relies on it in later ones.
+// NOLINTBEGIN(concurrency-mt-unsafe): libc's hidden state is what they test.
 void UseLocale() {
   static const char* const name = setlocale(LC_ALL, "C.UTF-8");
   wchar_t letter = 0;
@@ -66,6 +67,7 @@ void UseTimeZone() {
   const tm* local = localtime(&noon);
   CHECK(set == 0 && local->tm_hour == 21 && strcmp(local->tm_zone, "JST") == 0);
 }
+// NOLINTEND(concurrency-mt-unsafe)
 
 void UseLoader() {
   static void* const plugin = dlopen("$ORIGIN/libplugin.so", RTLD_NOW | RTLD_GLOBAL);

@@ -22,6 +22,7 @@ SCENARIO(blocked_signals) {
   sigemptyset(&set);
   const auto signals = {SIGHUP, SIGINT, SIGUSR1, SIGPIPE, SIGALRM, SIGTERM, SIGCHLD, SIGRTMIN};
   for (const int signal : signals) sigaddset(&set, signal);
+  // NOLINTNEXTLINE(concurrency-mt-unsafe): on Linux it uses the calling thread's mask.
   CHECK(sigprocmask(SIG_BLOCK, &set, nullptr) == 0);
   for (const int signal : signals) CHECK(kill(getpid(), signal) == 0);
   heap.Expect(1);

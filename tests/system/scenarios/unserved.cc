@@ -119,6 +119,7 @@ SCENARIO(robust_mutex_of_process) {
 // After setenv the environment is in the heap, where other preloads' wrappers read it.
 SCENARIO(far_environment) {
   for (int i = 0; i < 300; ++i) {
+    // NOLINTNEXTLINE(concurrency-mt-unsafe): the scenario starts no thread.
     CHECK(setenv(("VARIABLE_" + std::to_string(i)).c_str(), "value", 1) == 0);
   }
   const Region heap = MapFar(1);
