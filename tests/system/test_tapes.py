@@ -32,8 +32,10 @@ def test_tape_holds_for_other_values_and_budgets(machine, tape, local):
     def missed(run):
         return run.total("pages_fetched") - run.total("pages_prefetched")
 
-    # Usually about a fifth. The interpreter's own misses differ from run to run.
-    assert missed(taped) < 0.75 * missed(online)
+    # Usually 1 to 3%. The interpreter's own misses differ from run to run.
+    assert missed(taped) < 0.15 * missed(online)
+    # Fetching everything would also avoid misses. This is usually half to four fifths.
+    assert taped.total("pages_fetched") < 1.1 * online.total("pages_fetched")
 
 
 def test_first_run_records_and_later_ones_follow(machine):

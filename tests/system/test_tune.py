@@ -7,6 +7,12 @@ import pytest
 from harness import MIB
 
 LOCAL = 32 * MIB
+# tune keeps a plan only if it saves time, and a busy machine's noise exceeds what a local store
+# costs. So this runs a program, then waits a second if it fetched its smaller block, the table,
+# more than once over. With no plan, it does so nearly three times.
+SLOW_TABLE = ["sh", "-c", """
+    "$@" || exit
+    sleep $(awk '/[+]0x/ && $1 < 2^24 { print ($5 * 4096 > $1) }' "$FARMEM_TUNE_PROFILE")""", "sh"]
 
 
 @pytest.fixture
@@ -30,13 +36,19 @@ def profile(machine, program, *options):
     return {row[7]: int(row[4]) for row in sorted(rows, key=lambda row: int(row[0]))}
 
 
-def test_tune_names_the_sites_and_its_plan_runs(machine, program):
+def test_tune_finds_a_plan_that_keeps_the_table_in(machine, program):
+    before = profile(machine, program)
+    table, array = before
     plan = machine.directory / "plan.toml"
-    report = tune(machine, plan, *program).succeed()
-    assert "my_job+0x" in report.stdout and "run 5, sampling" in report.stderr
-    # Whether it keeps a section depends on timing.
-    assert tomllib.loads(plan.read_text())["version"] == 1
-    profile(machine, program, "--plan", plan)
+    report = tune(machine, plan, *SLOW_TABLE, *program).succeed()
+    assert table.startswith("my_job+0x") and table in report.stdout and array in report.stdout
+    assert "run 5, sampling" in report.stderr and "times as fast" in report.stdout
+    written = tomllib.loads(plan.read_text())
+    assert written["version"] == 1 and list(written["modules"]) == [str(program[0])]
+    # A section for either block keeps the scan from flushing the table.
+    sites = {site for section in written["section"] for site in section["sites"]}
+    assert sites and sites <= {table, array}
+    assert profile(machine, program, "--plan", plan)[table] < before[table] / 2
 
 
 def test_plan_holds_across_runs_and_keeps_the_table_in(machine, program):
