@@ -27,7 +27,8 @@ elseif(FARMEM_SANITIZE)
   add_link_options(-fsanitize=${FARMEM_SANITIZE})
 endif()
 
-# farmem_room(NAME [TYPE t] SOURCES ... [USES room...] [LIBRARIES ...]) makes the library farmem_NAME.
+# farmem_room(NAME [TYPE t] SOURCES ... [USES room...] [LIBRARIES ...]) makes the library farmem_NAME
+# of the folder src/NAME, with `_` for any `/`.
 # `src/` is on no include path. Each room is reached through a folder that holds one link to it,
 # so including a room that is not under USES does not compile.
 function(farmem_room name)
@@ -35,11 +36,14 @@ function(farmem_room name)
   if(NOT ARG_TYPE)
     set(ARG_TYPE STATIC)
   endif()
-  set(door ${PROJECT_BINARY_DIR}/rooms/${name})
-  file(MAKE_DIRECTORY ${door})
-  file(CREATE_LINK ${PROJECT_SOURCE_DIR}/src/${name} ${door}/${name} SYMBOLIC)
-  add_library(farmem_${name} ${ARG_TYPE} ${ARG_SOURCES})
-  target_include_directories(farmem_${name} PUBLIC ${door})
+  cmake_path(GET name PARENT_PATH parent)
+  string(REPLACE "/" "_" target ${name})
+  set(links ${PROJECT_BINARY_DIR}/rooms/${target})
+  file(MAKE_DIRECTORY ${links}/${parent})
+  file(CREATE_LINK ${PROJECT_SOURCE_DIR}/src/${name} ${links}/${name} SYMBOLIC)
+  add_library(farmem_${target} ${ARG_TYPE} ${ARG_SOURCES})
+  target_include_directories(farmem_${target} PUBLIC ${links})
+  target_compile_options(farmem_${target} PRIVATE $<$<CXX_COMPILER_ID:Clang>:-Wthread-safety>)
   list(TRANSFORM ARG_USES PREPEND farmem_)
-  target_link_libraries(farmem_${name} PUBLIC ${ARG_USES} ${ARG_LIBRARIES})
+  target_link_libraries(farmem_${target} PUBLIC ${ARG_USES} ${ARG_LIBRARIES})
 endfunction()

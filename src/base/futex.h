@@ -1,6 +1,7 @@
 // Sleeping without a descriptor, and a lock that a forked child can simply start again with.
 #pragma once
 
+#include <absl/base/thread_annotations.h>
 #include <linux/futex.h>
 
 #include <atomic>
@@ -27,7 +28,7 @@ inline void FutexWake(std::atomic<uint32_t>& word, Waiters waiters = Waiters::kO
 }
 
 // Spins briefly before it sleeps: most holders need less time than a wake-up takes.
-class Mutex {
+class ABSL_LOCKABLE Mutex {
  public:
   void lock() {
     for (int spin = 0; spin < kSpins; ++spin) {
@@ -57,6 +58,20 @@ class Mutex {
   static constexpr int kSpins = 200;
 
   std::atomic<uint32_t> state_ = kFree;
+};
+
+// Unlike std::lock_guard, this shows clang what is held.
+class ABSL_SCOPED_LOCKABLE MutexLock {
+ public:
+  explicit MutexLock(Mutex& mutex) ABSL_EXCLUSIVE_LOCK_FUNCTION(mutex) : mutex_(mutex) {
+    mutex.lock();
+  }
+  MutexLock(const MutexLock&) = delete;
+  MutexLock& operator=(const MutexLock&) = delete;
+  ~MutexLock() ABSL_UNLOCK_FUNCTION() { mutex_.unlock(); }
+
+ private:
+  Mutex& mutex_;
 };
 
 }  // namespace farmem

@@ -7,7 +7,7 @@
 
 #include "base/options.h"
 #include "base/parse.h"
-#include "prefetch/tape/simulator.h"
+#include "simulator/simulator.h"
 
 namespace farmem {
 namespace {

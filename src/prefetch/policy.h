@@ -96,10 +96,6 @@ class Residency {
   virtual PageSet Missing(PageNo chunk, const PageSet& pages) const = 0;
 };
 
-// An eviction by rank looks at this many chunks. It takes part of one only for this many pages.
-inline constexpr size_t kChunksRanked = 48;
-inline constexpr size_t kFewestUnneeded = 16;
-
 // What a policy that knows the future, as a tape's does, tells the replacement policy.
 class Forecast {
  public:

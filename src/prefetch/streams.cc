@@ -147,9 +147,9 @@ bool StreamTable::IsActive(const Stream& stream) const {
 
 // The pages that one stream may have fetched and not yet used.
 size_t StreamTable::BudgetShare(const Stream& stream) const {
-  const auto active = std::ranges::count_if(
-      streams_, [&](const Stream& it) { return &it == &stream || IsActive(it); });
-  return local_pages_ * kBudgetPercent / 100 / static_cast<size_t>(active);
+  size_t active = 1;
+  for (const Stream& it : streams_) active += &it != &stream && IsActive(it) ? 1 : 0;
+  return local_pages_ * kBudgetPercent / 100 / active;
 }
 
 void StreamTable::Advance(Stream& stream, const Access& access, PrefetchList& out) {

@@ -3,7 +3,9 @@ if(NOT TARGET farmem)
 endif()
 
 file(GLOB sources CONFIGURE_DEPENDS *.cc)
-farmem_room(preload SOURCES ${sources} USES runtime)
+farmem_room(preload SOURCES ${sources} USES runtime_hints)
+# The shared library links that layer whole, and so only once.
+target_include_directories(farmem_preload PRIVATE ${PROJECT_BINARY_DIR}/rooms/runtime_process)
 # A cancelled thread unwinds through these functions with the program's unwinder, not our copy.
 # They also define what the compiler thinks are its built-ins, and take null where glibc's headers
 # say that they do not.

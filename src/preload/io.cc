@@ -33,7 +33,9 @@ bool MustHold(int fd, Direction direction, size_t bytes) {
                                          TMPFS_MAGIC};
   const bool pins = std::ranges::find(kPinning, about.f_type) != kPinning.end();
   if (direction == Direction::kRead) {
-    return !pins || !Process::With([](Process& it) { return it.pager().can_move; });
+    return !pins || !Process::With([](Process& it) {
+      return Process::IsPaging() && it.pager().mover()->can_move();
+    });
   }
   if (!pins) NoteLentPages();
   return false;
@@ -101,10 +103,7 @@ void NoteLiburing() {
 void NoteLentPages() {
   static constinit std::atomic<bool> noted = false;
   if (noted || stay_near) return;
-  Process::With([](Process& it) {
-    const Pager::Lock lock(it.pager());
-    it.pager().lends_pages = true;
-  });
+  Process::With([](Process& it) { it.pager().RaisePinRisk(PinRisk::kLent); });
   noted = true;
 }
 

@@ -12,7 +12,8 @@ long Map(void* address, size_t bytes, int protection, int flags, int fd, off_t o
   if (stay_near || (!managed && (flags & MAP_FIXED) == 0)) {
     return raw::Syscall(SYS_mmap, address, bytes, protection, flags, fd, offset);
   }
-  const long result = Process::With([=](Process& it) {
+  const PageRange replaced = PageRange::Covering(address, (flags & MAP_FIXED) != 0 ? bytes : 0);
+  const long result = Process::Changing(replaced, [=](Process& it) {
     int adjusted = flags;
     // The kernel would refuse more than it has RAM for, or fill it at once.
     if (managed && bytes <= kMaxSlabs * kSlabSize) adjusted |= MAP_NORESERVE;
@@ -27,22 +28,25 @@ long Map(void* address, size_t bytes, int protection, int flags, int fd, off_t o
 long Unmap(void* address, size_t bytes) {
   if (stay_near) return raw::Syscall(SYS_munmap, address, bytes);
   Process::Unname(address, bytes);
-  return Process::With([=](Process& it) { return it.space().Unmap(address, bytes); });
+  return Process::Changing(PageRange::Covering(address, bytes),
+                           [=](Process& it) { return it.space().Unmap(address, bytes); });
 }
 
 long Remap(void* address, size_t old_bytes, size_t new_bytes, int flags, void* target) {
   if (stay_near) return raw::Syscall(SYS_mremap, address, old_bytes, new_bytes, flags, target);
   Process::Unname(address, old_bytes);
-  const long result = Process::With(
-      [=](Process& it) { return it.space().Remap(address, old_bytes, new_bytes, flags, target); });
+  const long result = Process::Changing(PageRange::Covering(address, old_bytes), [=](Process& it) {
+    return it.space().Remap(address, old_bytes, new_bytes, flags, target);
+  });
   if (!raw::Failed(result)) Process::NoteSite(reinterpret_cast<void*>(result), new_bytes);
   return result;
 }
 
 long Protect(void* address, size_t bytes, int protection, int key) {
   if (stay_near && key < 0) return raw::Syscall(SYS_mprotect, address, bytes, protection);
-  return Process::With(
-      [=](Process& it) { return it.space().Protect(address, bytes, protection, key); });
+  return Process::Changing(PageRange::Covering(address, bytes), [=](Process& it) {
+    return it.space().Protect(address, bytes, protection, key);
+  });
 }
 
 long Advise(void* address, size_t bytes, int advice) {
@@ -50,8 +54,9 @@ long Advise(void* address, size_t bytes, int advice) {
   if (stay_near || advice == MADV_POPULATE_READ || advice == MADV_POPULATE_WRITE) {
     return raw::Syscall(SYS_madvise, address, bytes, advice);
   }
-  return Process::With([=](Process& it) {
-    if (advice == MADV_WILLNEED) HintPrefetch(it.pager(), PageRange::Covering(address, bytes));
+  const PageRange range = PageRange::Covering(address, bytes);
+  return Process::Changing(range, [=](Process& it) {
+    if (advice == MADV_WILLNEED) ApplyHint(it.pager(), Hint::Kind::kPrefetch, range);
     return it.space().Advise(address, bytes, advice);
   });
 }
@@ -60,7 +65,7 @@ long Advise(void* address, size_t bytes, int advice) {
 long Lock(const void* address, size_t bytes, unsigned flags) {
   if (stay_near) return raw::Syscall(SYS_mlock2, address, bytes, flags);
   const PageRange range = PageRange::Covering(address, bytes);
-  const long result = Process::With([=](Process& it) {
+  const long result = Process::Changing(range, [=](Process& it) {
     return it.space().Lock(range, SYS_mlock2, raw::Word(address), bytes, flags | MLOCK_ONFAULT);
   });
   if (result != 0) return result;

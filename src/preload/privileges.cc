@@ -160,7 +160,8 @@ void BeforeLossOfRights(long number, const std::array<long, 6>& words) {
       if (first == SECCOMP_SET_MODE_STRICT && static_cast<int>(words[1]) == 0)
         BeforeFilter(SECCOMP_MODE_STRICT, nullptr, false);
       if (first == SECCOMP_SET_MODE_FILTER)
-        BeforeFilter(SECCOMP_MODE_FILTER, filter, (words[1] & SECCOMP_FILTER_FLAG_TSYNC) != 0);
+        BeforeFilter(SECCOMP_MODE_FILTER, filter,
+                     (words[1] & long{SECCOMP_FILTER_FLAG_TSYNC}) != 0);
       return;
     default:
       return;

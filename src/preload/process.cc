@@ -15,7 +15,8 @@
 #include "runtime/process/fork.h"
 #include "runtime/process/residency.h"
 
-extern "C" int __register_atfork(void (*prepare)(), void (*parent)(), void (*child)(), void* owner);
+extern "C" int __register_atfork(void (*prepare)(), void (*parent)(), void (*child)(),
+                                 void* module);
 
 namespace farmem {
 namespace {
@@ -156,9 +157,9 @@ long Intercept(long number, const std::array<long, 6>& words) {
 
 // Ours must be first, so that it runs last before a fork and first after it.
 FARMEM_EXPORT int __register_atfork(void (*prepare)(), void (*parent)(), void (*child)(),
-                                    void* owner) {
+                                    void* module) {
   InstallForkHandlers();
-  return FARMEM_NEXT(__register_atfork)(prepare, parent, child, owner);
+  return FARMEM_NEXT(__register_atfork)(prepare, parent, child, module);
 }
 
 // A stack of the program's own also holds the thread's descriptor and thread-local variables,

@@ -1,5 +1,17 @@
-file(GLOB sources CONFIGURE_DEPENDS *.cc)
-farmem_room(runtime SOURCES ${sources} USES uffd prefetch transport)
+# Each layer can include only those that it uses, and what they use.
+function(farmem_layer name)
+  file(GLOB sources CONFIGURE_DEPENDS ${name}/*.cc)
+  farmem_room(runtime/${name} SOURCES ${sources} ${ARGN})
+endfunction()
+
+farmem_layer(pages USES prefetch)
+farmem_layer(budget USES runtime_pages)
+farmem_layer(policy USES runtime_pages)
+farmem_layer(tiers USES runtime_budget uffd transport)
+farmem_layer(pager USES runtime_policy runtime_tiers)
+farmem_layer(workers USES runtime_pager)
+farmem_layer(mappings USES runtime_workers)
+farmem_layer(hints USES runtime_mappings)
 
 # `process/` makes the runtime a process's own, and replaces operator new, so it goes only into the
 # shared libraries. Most sanitizers replace the allocator themselves.
@@ -8,16 +20,13 @@ if(FARMEM_SANITIZE MATCHES "address|thread" OR FARMEM_FUZZ)
 endif()
 
 include(${PROJECT_SOURCE_DIR}/cmake/Jemalloc.cmake)
-file(GLOB sources CONFIGURE_DEPENDS process/*.cc)
-add_library(farmem_process STATIC ${sources} ${FARMEM_JEMALLOC_OBJECT})
-target_include_directories(farmem_process PRIVATE ${PROJECT_SOURCE_DIR}/include)
-target_compile_options(farmem_process PRIVATE -fno-exceptions)
-target_link_libraries(farmem_process PUBLIC farmem_runtime)
+farmem_layer(process ${FARMEM_JEMALLOC_OBJECT} USES runtime_hints)
+target_compile_options(farmem_runtime_process PRIVATE -fno-exceptions)
 
 # Each library holds a whole runtime. Lazy binding would run the loader on the fault path.
 function(farmem_shared_library name exports)
   add_library(${name} SHARED ${PROJECT_SOURCE_DIR}/src/runtime/process/library/abseil_stand_ins.cc)
-  target_link_libraries(${name} PRIVATE "$<LINK_LIBRARY:WHOLE_ARCHIVE,farmem_process>")
+  target_link_libraries(${name} PRIVATE "$<LINK_LIBRARY:WHOLE_ARCHIVE,farmem_runtime_process>")
   target_link_options(${name} PRIVATE -static-libstdc++ -static-libgcc
                       "LINKER:--version-script=${exports},-z,now,-z,relro,--hash-style=gnu,-z,nodelete,-z,defs,--as-needed")
   set_property(TARGET ${name} APPEND PROPERTY LINK_DEPENDS ${exports})

@@ -7,7 +7,7 @@
 #include "base/fd.h"
 #include "base/log.h"
 #include "prefetch/tape/format.h"
-#include "prefetch/tape/simulator.h"
+#include "simulator/simulator.h"
 
 namespace farmem {
 namespace {

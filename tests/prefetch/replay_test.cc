@@ -6,9 +6,9 @@
 #include <set>
 
 #include "prefetch/tape/player.h"
-#include "prefetch/tape/simulator.h"
 #include "prefetch/tape/strides.h"
 #include "prefetch/tape/window.h"
+#include "simulator/simulator.h"
 
 namespace farmem {
 namespace {

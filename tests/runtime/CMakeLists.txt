@@ -1,2 +1,2 @@
-farmem_unit_test(runtime CONCURRENT LIBRARIES farmem_runtime)
+farmem_unit_test(runtime CONCURRENT LIBRARIES farmem_runtime_hints)
 add_subdirectory(simulation)

@@ -4,7 +4,7 @@
 #include <random>
 #include <set>
 
-#include "runtime/ledger.h"
+#include "runtime/pager/ledger.h"
 
 namespace farmem {
 namespace {
@@ -75,7 +75,7 @@ TEST_CASE("a slot is given out once, never while another process may need it, an
   std::set<SlabId> held, frozen;
   std::set<SlabId> inherited;  // As a child, which may write to no part of them.
   std::set<Slot> taken, shared;
-  std::vector<Home> homes;
+  std::vector<ExtentId> extents;
   const auto add_slab = [&] {
     uint32_t id = 0;
     while (held.contains(SlabId(id))) ++id;
@@ -86,8 +86,8 @@ TEST_CASE("a slot is given out once, never while another process may need it, an
     return held.contains(SlabOf(slot)) && !inherited.contains(SlabOf(slot)) &&
            !shared.contains(slot);
   };
-  const auto home_of = [](Slot slot) {
-    return Home(static_cast<uint32_t>(slot) / kChunkPages + 1);
+  const auto extent_of = [](Slot slot) {
+    return ExtentId(static_cast<uint32_t>(slot) / kChunkPages + 1);
   };
   const auto thaw = [&](SlabId slab) {
     frozen.erase(slab);
@@ -99,7 +99,7 @@ TEST_CASE("a slot is given out once, never while another process may need it, an
       REQUIRE(held.erase(*slab) == 1);
       thaw(*slab);
       REQUIRE(std::ranges::count(taken, *slab, SlabOf) == 0);
-      for (const Home home : homes) REQUIRE(SlabOf(SlotMap::AtHome(home, 0)) != *slab);
+      for (const ExtentId extent : extents) REQUIRE(SlabOf(SlotMap::SlotIn(extent, 0)) != *slab);
     }
   };
 
@@ -112,22 +112,22 @@ TEST_CASE("a slot is given out once, never while another process may need it, an
         std::optional<Slot> slot = slots.TakeLoose();
         if (!slot) add_slab(), slot = slots.TakeLoose();
         if (!writable(slot.value()) || !taken.insert(*slot).second) ++wrong;
-        wrong += static_cast<size_t>(std::ranges::count(homes, home_of(*slot)));
+        wrong += static_cast<size_t>(std::ranges::count(extents, extent_of(*slot)));
       }
     } else if (roll < 8) {
-      Home home = slots.NewHome();
-      if (home == Home::kNone) add_slab(), home = slots.NewHome();
-      REQUIRE((writable(SlotMap::AtHome(home, 0)) && std::ranges::count(homes, home) == 0));
-      homes.push_back(home);
+      ExtentId extent = slots.ReserveExtent();
+      if (extent == ExtentId::kNone) add_slab(), extent = slots.ReserveExtent();
+      REQUIRE((writable(SlotMap::SlotIn(extent, 0)) && std::ranges::count(extents, extent) == 0));
+      extents.push_back(extent);
       for (size_t i = 0; i < count; ++i) {
-        const Slot slot = slots.TakeAtHome(home, i);
-        if (slot != SlotMap::AtHome(home, i) || !writable(slot) || !taken.insert(slot).second)
+        const Slot slot = slots.TakeIn(extent, i);
+        if (slot != SlotMap::SlotIn(extent, i) || !writable(slot) || !taken.insert(slot).second)
           ++wrong;
       }
-    } else if (roll < 11 && !homes.empty()) {
-      std::swap(homes[count % homes.size()], homes.back());
-      slots.Abandon(homes.back());
-      homes.pop_back();
+    } else if (roll < 11 && !extents.empty()) {
+      std::swap(extents[count % extents.size()], extents.back());
+      slots.ReleaseExtent(extents.back());
+      extents.pop_back();
     } else if (roll < 17) {
       auto it = taken.lower_bound(Slot(random() % (held.size() * kSlabPages + 1)));
       for (size_t i = 0; i < 3 * count && it != taken.end(); ++i, it = taken.erase(it)) {
@@ -152,37 +152,9 @@ TEST_CASE("a slot is given out once, never while another process may need it, an
   }
 
   for (const Slot slot : std::exchange(taken, {})) slots.Release(slot);
-  for (Home& home : std::exchange(homes, {})) slots.Abandon(home);
+  for (ExtentId& extent : std::exchange(extents, {})) slots.ReleaseExtent(extent);
   free_empty_slabs();
   CHECK(held.size() <= 1);
-}
-
-TEST_CASE("a chunk fills up from when its small pages are all rewritten, until that stops") {
-  Granule granule{};
-  granule.OnRewrite(PageSet::All(), true);
-  granule.OnRewrite(PageSet::Of({0, 200}), false);
-  CHECK_FALSE(granule.fills_up());
-  granule.OnRewrite(PageSet::All(), false);
-  for (int round = 0; round < 5; ++round) granule.OnRewrite(PageSet::All(), true);
-  granule.OnRewrite({}, true);
-  CHECK(granule.fills_up());
-  granule.OnRewrite(PageSet::Of({0, 200}), true);
-  CHECK_FALSE(granule.fills_up());
-}
-
-TEST_CASE("a sweep makes a scattered chunk whole again, though some of its pages are resident") {
-  Granule granule{};
-  for (int round = 0; round < 3; ++round)
-    granule.OnEviction(PageSet::All(), PageSet::Of({0, 100}), {});
-  REQUIRE_FALSE(granule.may_be_whole());
-  // The same misses are a scatter if the pages between them were not there to be used.
-  const bool sweep = GENERATE(true, false);
-  PageSet resident;
-  for (size_t i = 0; i < 100; ++i) {
-    if (i % 4 != 0) granule.OnMiss(i, resident);
-    if (i % 4 != 0 || sweep) resident.Add(i);
-  }
-  CHECK(granule.may_be_whole() == sweep);
 }
 
 TEST_CASE("digests") {
@@ -234,97 +206,6 @@ TEST_CASE("digests") {
     scramble();
     CHECK((digester.Of(page.data()) != Digester().Of(page.data())));
   }
-}
-
-TEST_CASE("aging") {
-  constexpr size_t kBudget = 8 * kChunkPages;
-  constexpr PageRange kSpace{PageNo(0), PageNo(16 * kChunkPages)};
-  PageTable table;
-  REQUIRE(table.Cover(kSpace));
-  Aging aging;
-  aging.SetBudget(kBudget);
-  Chunk& chunk = table.Use(kSpace.first);
-  const PageSet pages = PageSet::Of({10, 20});
-  const auto pass = [&](size_t arrivals) {
-    Chunk& stream = table.Use(kSpace.end + -1);
-    for (size_t i = 0; i < arrivals; i += kChunkPages) {
-      aging.OnArrival(stream, PageSet::All());
-      aging.Cool(stream, PageSet::All());
-    }
-  };
-  const auto come_back = [&](size_t times, size_t away) {
-    for (size_t i = 0; i < times; ++i) {
-      aging.OnDeparture(chunk, pages);
-      pass(away);
-      aging.OnArrival(chunk, pages);
-    }
-  };
-  aging.OnArrival(chunk, pages);
-
-  SECTION("spares new pages only briefly") {
-    CHECK(aging.Spared(chunk, pages) == pages);
-    pass(kChunkPages);
-    CHECK(aging.Spared(chunk, pages).empty());
-  }
-  SECTION("keeps pages that came back soon twice, however long a stream is") {
-    come_back(2, kBudget / 2);
-    pass(100 * kBudget);
-    CHECK(aging.Spared(chunk, pages) == pages);
-  }
-  SECTION("lets hot pages go as others come back, and later the hotter they are") {
-    Chunk& rival = table.Use(kSpace.first + kChunkPages);
-    aging.OnArrival(rival, PageSet::All());
-    const auto stay = [&] {
-      size_t returns = 0;
-      for (; returns < 1000 && !aging.Spared(chunk, pages).empty(); ++returns) {
-        aging.OnDeparture(rival, PageSet::All());
-        aging.OnArrival(rival, PageSet::All());
-      }
-      return returns;
-    };
-    come_back(2, 0);
-    const size_t first = stay();
-    come_back(1, 0);
-    CHECK(first > 0);
-    CHECK(stay() == 2 * first);
-  }
-  SECTION("does not keep pages that came back soon only once") {
-    come_back(1, 0);
-    pass(kChunkPages);
-    CHECK(aging.Spared(chunk, pages).empty());
-  }
-  SECTION("does not keep the pages of a long loop") {
-    come_back(5, 2 * kBudget);
-    pass(kChunkPages);
-    CHECK(aging.Spared(chunk, pages).empty());
-  }
-  SECTION("lets hot pages go when they are cooled") {
-    come_back(3, 0);
-    aging.Cool(chunk, pages);
-    CHECK(aging.Spared(chunk, pages).empty());
-  }
-  SECTION("keeps at most three quarters of the budget") {
-    size_t kept = 0;
-    for (size_t i = 1; i < 12; ++i) {
-      Chunk& hot = table.Use(kSpace.first + i * kChunkPages);
-      for (int visit = 0; visit < 3; ++visit) {
-        if (visit > 0) aging.OnDeparture(hot, PageSet::All());
-        aging.OnArrival(hot, PageSet::All());
-      }
-      kept += hot.kept.count();
-    }
-    CHECK(kept == kBudget / 4 * 3);
-  }
-}
-
-TEST_CASE("a chunk's trial as small pages ends once nearly all of them are written") {
-  Granule granule{};
-  for (int round = 0; round < 3; ++round) granule.OnEviction(PageSet::All(), PageSet::Only(1), {});
-  REQUIRE_FALSE(granule.may_be_whole());
-  granule.OnRewrite(PageSet::Of({0, kChunkPages / 2}), false);
-  CHECK_FALSE(granule.may_be_whole());
-  granule.OnRewrite(PageSet::All(), false);
-  CHECK(granule.may_be_whole());
 }
 
 }  // namespace

@@ -1,13 +1,14 @@
 // The real threads and a file store, under real faults.
-#include "runtime/threads.h"
+#include "runtime/workers/threads.h"
 
 #include <filesystem>
 #include <random>
 #include <thread>
 
 #include "base/options.h"
-#include "runtime/address_space.h"
-#include "runtime/hints.h"
+#include "runtime/mappings/address_space.h"
+#include "runtime/mappings/changes.h"
+#include "runtime/pager/apply_hint.h"
 #include "uffd/can_run.h"
 
 namespace farmem {
@@ -26,7 +27,8 @@ struct Rig {
   explicit Rig(Mover::Path path) {
     Threads::Setup setup;
     setup.store.url = "file:" + std::filesystem::current_path().string();
-    setup.local_pages = kMinLocalBytes / kPageSize;
+    setup.apply_changes = ApplyChanges;
+    pager.SetLimit(kMinLocalBytes / kPageSize);
     setup.path = path;
     threads = Threads::Start(pager, setup).value();
     space.StartPaging(*threads);
@@ -89,7 +91,7 @@ void ChangeMappings(Pager& pager, AddressSpace& space, PageRange shared, std::mt
   const PageRange part =
       PageRange::Of(shared.first + random() % shared.pages(), random() % 700).Intersect(shared);
   space.Pin(part);
-  HintPrefetch(pager, part);
+  ApplyHint(pager, Hint::Kind::kPrefetch, part);
   CHECK(space.Protect(part.pointer(), part.bytes(), kReadWrite | PROT_EXEC, -1) == 0);
   CHECK(space.Unpin(part));
   EvictSoon(pager, part);
@@ -146,10 +148,10 @@ TEST_CASE("threads keep their data while another changes mappings") {
   CHECK(space.Unmap(shared.pointer(), shared.bytes()) == 0);
 
   const Pager::Lock lock(rig->pager);
-  CHECK(rig->pager.counters.pages_written >= kSharedPages / 2);
-  CHECK(rig->pager.counters.pages_fetched >= kSharedPages / 2);
-  CHECK(rig->ledger.totals().charged == 0);
-  CHECK(rig->ledger.totals().far == 0);
+  CHECK(rig->pager.counters().pages_written >= kSharedPages / 2);
+  CHECK(rig->ledger.traffic().pages_fetched >= kSharedPages / 2);
+  CHECK(rig->ledger.usage().all().charged == 0);
+  CHECK(rig->ledger.usage().all().far == 0);
 }
 
 TEST_CASE("a mapping that is moved next to far pages leaves them far") {

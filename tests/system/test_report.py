@@ -40,6 +40,7 @@ def test_page_of_real_runs(machine):
         file.write('{"version":1,"pid":7,"seco')
 
     page = report(machine, stats, "--tape", tape)
+    assert '"Content-Security-Policy" content="default-src \'none\'' in page.read_text()
     source = page.read_text().replace("http-equiv", "")
     assert not re.search(r"<(script|link|img)|url\(|http", source)
     dom = rendered(machine, page)

@@ -79,8 +79,10 @@ def test_damaged_file_gives_a_message_and_sigbus(machine, damage):
     assert_bus_error(run)
 
 
-def test_one_waiting_fault_does_not_hold_up_others(machine):
-    run = machine.run(machine.scenarios, "one_fault_waits", store="tcp")
+@pytest.mark.parametrize("name", ["one_fault_waits", "store_stalls"])
+def test_waiting_for_the_store_does_not_hold_up_others(machine, name):
+    run = machine.run(machine.scenarios, name, store="tcp",
+                      options=["--store-timeout", "1h"])
     run.wait_for_line("ready")
     machine.server.send(signal.SIGSTOP)
     run.resume()

@@ -19,9 +19,9 @@ inline bool Wraps(const void* p, size_t bytes) {
 
 // Needs no lock, so the answer may be out of date.
 inline bool SeemsFar(PageNo page) {
-  const Chunk* const chunk = Process::UnguardedPager().ledger.table.Peek(page);
+  const Chunk* const chunk = Process::UnguardedTable().Peek(page);
   const size_t i = page.index_in_chunk();
-  return chunk != nullptr && !chunk->resident[i] && chunk->stored[i] && !chunk->busy[i];
+  return chunk != nullptr && !chunk->resident()[i] && chunk->stored()[i] && !chunk->busy()[i];
 }
 
 // Frees the block if it is a section's.

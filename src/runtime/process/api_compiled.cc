@@ -21,19 +21,19 @@ class KeepErrno {
 };
 
 // Not on the loop's stack, which may be small, nor in its thread, where a signal handler may begin
-// another. A loop that is left by longjmp keeps its seat, and with none free loops get no hints.
-struct alignas(64) Seat : LoopRun {
+// another. A loop that is left by longjmp keeps its slot, and with none free loops get no hints.
+struct alignas(64) LoopSlot : LoopRun {
   std::atomic<bool> taken;
 };
-std::array<Seat, 256> seats;
+std::array<LoopSlot, 256> slots;
 
-Seat* TakeSeat() {
+LoopSlot* TakeLoopSlot() {
   const size_t first = pthread_self() / kPageSize % 251;
-  for (size_t i = 0; i < seats.size(); ++i) {
-    Seat& seat = seats[(first + i) % seats.size()];
-    if (!seat.taken.load(std::memory_order_relaxed) &&
-        !seat.taken.exchange(true, std::memory_order_acquire))
-      return &seat;
+  for (size_t i = 0; i < slots.size(); ++i) {
+    LoopSlot& slot = slots[(first + i) % slots.size()];
+    if (!slot.taken.load(std::memory_order_relaxed) &&
+        !slot.taken.exchange(true, std::memory_order_acquire))
+      return &slot;
   }
   return nullptr;
 }
@@ -62,25 +62,25 @@ std::optional<uint64_t> CountMatches(const farmem_column& column, int comparison
 }  // namespace farmem
 
 using farmem::KeepErrno;
+using farmem::LoopSlot;
 using farmem::Process;
-using farmem::Seat;
 
 farmem_cc_loop* farmem_cc_begin(farmem_cc_shape* shape, uint64_t trips) {
-  Seat* const seat = farmem::TakesHints() ? farmem::TakeSeat() : nullptr;
-  if (seat != nullptr) seat->Begin(*shape, trips);
-  return seat;
+  LoopSlot* const slot = farmem::TakesHints() ? farmem::TakeLoopSlot() : nullptr;
+  if (slot != nullptr) slot->Begin(*shape, trips);
+  return slot;
 }
 
 uint64_t farmem_cc_step(farmem_cc_loop* loop) {
   const KeepErrno keep;
-  return static_cast<Seat*>(loop)->Step();
+  return static_cast<LoopSlot*>(loop)->Step();
 }
 
 void farmem_cc_end(farmem_cc_loop* loop) {
   const KeepErrno keep;
-  Seat& seat = *static_cast<Seat*>(loop);
-  seat.End();
-  seat.taken.store(false, std::memory_order_release);
+  LoopSlot& slot = *static_cast<LoopSlot*>(loop);
+  slot.End();
+  slot.taken.store(false, std::memory_order_release);
 }
 
 farmem_cc_folded farmem_cc_fold(farmem_cc_shape* shape, uintptr_t first, intptr_t stride,

@@ -15,11 +15,11 @@ PageRange Hinted(const void* p, size_t bytes) {
 // The first far page, from a look without the lock. A long range is taken on trust.
 PageNo FirstSeemingFar(PageRange range) {
   constexpr size_t kMostChunks = 64;
-  const PageTable& table = Process::UnguardedPager().ledger.table;
+  const PageTable& table = Process::UnguardedTable();
   for (size_t looked = 0; looked < kMostChunks && !range.empty(); ++looked) {
     const PageNo first = range.first.chunk_start();
     if (const Chunk* const chunk = table.Peek(first)) {
-      const size_t i = (chunk->far() - chunk->busy).Next(range.first.index_in_chunk());
+      const size_t i = (chunk->far() - chunk->busy()).Next(range.first.index_in_chunk());
       if (i < kChunkPages) return first + i;
     }
     range.first = first + kChunkPages;
@@ -53,15 +53,14 @@ void PrefetchIndexed(const void* array, size_t element_bytes, const void* indice
 }
 
 // For hints that must not be lost, and that need the threads even if the budget does not.
-int Insist(Hint::Kind kind, const void* p, size_t bytes) {
+int PostOrApply(Hint::Kind kind, const void* p, size_t bytes) {
   const Hint hint = Hint::For(kind, Hinted(p, bytes));
   if (hint.range().empty() || (Process::IsPaging() && Process::UnguardedPager().Post(hint)))
     return 0;
   EnsureLoaded();
   Process::With([hint](Process& it) {
     if (it.space().Overlaps(hint.range())) it.Start();
-    const Pager::Lock lock(it.pager());
-    Heed(it.pager(), hint);
+    ApplyHint(it.pager(), hint.kind, hint.range());
   });
   return 0;
 }
@@ -102,10 +101,10 @@ int Clear(void* p, size_t bytes, bool for_writing) {
     const auto drop = [part, for_writing](Process& it) {
       if (it.space().Advise(part.pointer(), part.bytes(), MADV_DONTNEED) != 0) return false;
       it.space().SetReadOnly(part, false);
-      if (for_writing && Process::IsPaging()) HintPrefetch(it.pager(), part, true);
+      if (for_writing && Process::IsPaging()) ApplyHint(it.pager(), Hint::Kind::kPopulate, part);
       return true;
     };
-    if (!stretch.droppable || !Process::With(drop)) continue;
+    if (!stretch.droppable || !Process::Changing(part, drop)) continue;
     std::memset(next, 0, static_cast<size_t>(part.pointer() - next));
     next = part.end.pointer();
   }
@@ -148,18 +147,18 @@ int farmem_prefetch_indexed(const void* array, size_t element_bytes, const void*
 int farmem_follow(const void* object, uint64_t pointers) {
   if (!Process::IsPaging() || pointers == 0 || farmem::Hinted(object, 1).empty()) return 0;
   farmem::Pager& pager = Process::UnguardedPager();
-  if (pager.follow_credit.load(std::memory_order_relaxed) > 0) {
+  if (pager.follow_credit().load(std::memory_order_relaxed) > 0) {
     pager.Post({Hint::Kind::kFollow, reinterpret_cast<uintptr_t>(object), pointers});
   }
   return 0;
 }
 
 int farmem_evict(const void* p, size_t bytes) {
-  return farmem::Insist(Hint::Kind::kEvict, p, bytes);
+  return farmem::PostOrApply(Hint::Kind::kEvict, p, bytes);
 }
 
 int farmem_flush(const void* p, size_t bytes) {
-  return farmem::Insist(Hint::Kind::kFlush, p, bytes);
+  return farmem::PostOrApply(Hint::Kind::kFlush, p, bytes);
 }
 
 int farmem_read_only(const void* p, size_t bytes) {
@@ -173,7 +172,8 @@ int farmem_pin(const void* p, size_t bytes) {
   farmem::EnsureLoaded();
   const PageRange range = PageRange::Covering(p, bytes);
   const bool fits = Process::With([range](Process& it) {
-    if (!it.space().HasRoomToPin(range, it.LocalPages())) return false;
+    it.LocalPages();
+    if (!it.space().HasRoomToPin(range)) return false;
     it.space().Pin(range);
     return true;
   });

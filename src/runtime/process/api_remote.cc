@@ -66,9 +66,15 @@ std::byte* GatherColumns(std::span<Column> columns, size_t bytes, std::byte* to)
   const Bytes packed = NearBytes(std::min(total * bytes, kMaxOutputBytes));
   const auto runs = std::make_unique<std::vector<Remote::Run>>();
   while (!columns.empty()) {
-    Process::With([columns, bytes, list = runs.get(), output = packed.get()](Process& it) {
-      it.remote().Gather(columns, bytes, *list, output);
-    });
+    runs->clear();
+    Process::Offload(
+        [columns, bytes, list = runs.get(), output = packed.get()](Remote& remote, Store& store) {
+          return remote.Gather(store, columns, bytes, *list, output), true;
+        });
+    // The store cannot gather, or paging has ended.
+    if (runs->empty()) {
+      for (const Column& column : columns) runs->push_back({column.count, false});
+    }
     const std::byte* next = packed.get();
     for (size_t i = 0; i < runs->size(); ++i) {
       const Remote::Run& run = (*runs)[i];
@@ -94,7 +100,8 @@ struct Job {
   std::string name;
   Bytes state;
   Bytes output;
-  size_t output_bytes;
+  size_t output_bytes = 0;
+  std::optional<Remote::Run> run;
 };
 
 // Returns the bytes of output.
@@ -103,18 +110,23 @@ size_t RunFunction(const farmem_function& function, Column column, void* state, 
   if (!Process::IsPaging())
     return function.fold(state, At(column.first), column.stride, column.count, output);
   const size_t most_output = std::min(column.count, kMaxOutputBytes) * function.output_bytes;
-  const auto job =
-      std::make_unique<Job>(Job{function, function.name, NearBytes(function.state_bytes),
-                                NearBytes(std::min(most_output, kMaxOutputBytes)), 0});
+  const auto job = std::make_unique<Job>();
+  job->function = function;
+  job->name = function.name;
+  job->state = NearBytes(function.state_bytes);
+  job->output = NearBytes(std::min(most_output, kMaxOutputBytes));
   job->function.name = job->name.c_str();
   std::copy_n(static_cast<std::byte*>(state), function.state_bytes, job->state.get());
   size_t written = 0;
   while (column.count > 0) {
     job->output_bytes = 0;
-    const Remote::Run run = Process::With([column, it = job.get()](Process& process) {
-      return process.remote().Fold(it->function, column, it->state.get(), it->output.get(),
-                                   it->output_bytes);
-    });
+    const bool ran = Process::Offload(
+        [column, it = job.get(), retry = false](Remote& remote, Store& store) mutable {
+          it->run = remote.Fold(store, std::exchange(retry, true), it->function, column,
+                                it->state.get(), it->output.get(), it->output_bytes);
+          return it->run.has_value();
+        });
+    const Remote::Run run = ran ? *job->run : Remote::Run{column.count, false};
     if (run.done) {
       std::copy_n(job->output.get(), job->output_bytes, output + written);
       written += job->output_bytes;
@@ -123,9 +135,9 @@ size_t RunFunction(const farmem_function& function, Column column, void* state, 
       written += function.fold(job->state.get(), At(column.first), column.stride, run.count,
                                output + written);
       if (run.far) {
-        Process::With([it = job.get(), part = Column{column.first, column.stride, run.count},
-                       time = Clock::now() - start](Process& process) {
-          process.remote().NoteNearTime(it->function, part, time);
+        Process::Offload([it = job.get(), part = Column{column.first, column.stride, run.count},
+                          time = Clock::now() - start](Remote& remote, Store&) {
+          return remote.NoteNearTime(it->function, part, time), true;
         });
       }
     }
@@ -162,14 +174,14 @@ int farmem_read(void* to, const void* far_from, size_t bytes) {
     std::byte* const target = static_cast<std::byte*>(to) + done;
     const auto cached = [&] {
       const farmem::Pager& pager = Process::UnguardedPager();
-      const farmem::Events* const events = pager.events;
-      return events != nullptr && !events->may_hide_change() &&
-             Remote::ReadCached(pager.ledger, address, part, target);
+      const farmem::Mover* const mover = pager.mover();
+      return mover != nullptr && !mover->events().may_hide_change() &&
+             Remote::ReadCached(pager.ledger(), address, part, target);
     };
-    const auto fetch = [address, part](Process& it) {
-      return it.remote().FetchLines(address, part);
+    const auto fetch = [address, part](Remote& remote, farmem::Store& store) {
+      return remote.FetchLines(store, address, part), true;
     };
-    if (farmem::IsSmallAndFar(address, part) && (cached() || (Process::With(fetch) && cached())))
+    if (farmem::IsSmallAndFar(address, part) && (cached() || (Process::Offload(fetch) && cached())))
       return;
     std::memcpy(target, farmem::At(address), part);
   });

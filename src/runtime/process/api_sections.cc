@@ -75,8 +75,8 @@ bool FreeInSection(void* block) {
     if (block != nullptr && !large_blocks::Free(block)) heap::Arena::Free(block);
     return true;
   }
-  const Chunk* const chunk = Process::UnguardedPager().ledger.table.Peek(PageNo::Of(block));
-  if (chunk == nullptr || (sections & SectionBit(chunk->section)) == 0) return false;
+  const Chunk* const chunk = Process::UnguardedTable().Peek(PageNo::Of(block));
+  if (chunk == nullptr || (sections & SectionBit(chunk->section())) == 0) return false;
   heap::Arena::Free(block);
   return true;
 }
@@ -94,9 +94,8 @@ farmem_section* farmem_section_begin(const farmem_section_options* options) {
     it.Start();
     const farmem::SectionSpec* const planned =
         it.sites() == nullptr ? nullptr : it.sites()->Override(asked->name);
-    const size_t pages = it.LocalPages() - std::min(it.LocalPages(), it.space().PinnedPages());
-    return it.pager().OpenSection(planned != nullptr ? *planned : *asked,
-                                  pages * farmem::kPageSize);
+    it.LocalPages();
+    return it.pager().OpenSection(planned != nullptr ? *planned : *asked, it.space().PinnedPages());
   });
   if (!id.ok()) return farmem::RefuseWithErrno(ENOMEM, id.status());
 
@@ -152,18 +151,19 @@ void* farmem_section_alloc(farmem_section* section, size_t bytes, size_t alignme
 int farmem_section_usage(const farmem_section* section, farmem_usage* usage) {
   if (usage == nullptr) return farmem::Refuse(EINVAL, "the usage is NULL; pass a farmem_usage");
   farmem::EnsureLoaded();
-  *usage = Process::With(
-      [id = section == nullptr ? SectionId::kDefault : section->id](Process& process) {
-        using farmem::kPageSize;
-        const size_t local_pages = process.LocalPages();
-        const farmem::Pager::Lock lock(process.pager());
-        const farmem::Section& it = process.pager().ledger.section(id);
-        return farmem_usage{(Process::IsPaging() ? it.budget.pages() : local_pages) * kPageSize,
-                            it.totals.charged * kPageSize,
-                            it.totals.far * kPageSize,
-                            it.traffic.demand_faults,
-                            it.traffic.pages_fetched,
-                            it.traffic.pages_evicted};
-      });
+  *usage = Process::With([id = section == nullptr ? SectionId::kDefault
+                                                  : section->id](Process& process) {
+    using farmem::kPageSize;
+    const size_t local_pages = process.LocalPages();
+    const farmem::Pager::Lock lock(process.pager());
+    farmem::Ledger& ledger = process.pager().ledger();
+    const farmem::Traffic& traffic = ledger.section(id).traffic;
+    return farmem_usage{(Process::IsPaging() ? ledger.budget().share(id) : local_pages) * kPageSize,
+                        ledger.usage().of(id).charged * kPageSize,
+                        ledger.usage().of(id).far * kPageSize,
+                        traffic.demand_faults,
+                        traffic.pages_fetched,
+                        traffic.pages_evicted};
+  });
   return 0;
 }

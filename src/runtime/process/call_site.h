@@ -1,6 +1,6 @@
 #pragma once
 
-#include "runtime/sites.h"
+#include "runtime/hints/sites.h"
 
 namespace farmem {
 

@@ -22,14 +22,14 @@ absl::Status ChildPager::Start() {
   if (clone(main, child_pager_stack.end(), kFlags, this, &thread_, nullptr, &thread_) < 0) {
     status_ = ErrnoStatus(errno, "raise ulimit -u: cannot start a paging thread");
   } else {
-    Order(kSetUp);
+    Send(kSetUp);
   }
   if (inherited) close(inherited->socket);
   if (!status_.ok()) Stop();
   return status_;
 }
 
-void ChildPager::Order(Command command) {
+void ChildPager::Send(Command command) {
   command_ = command;
   FutexWake(command_);
   while (command_ == command) FutexWait(command_, command);
@@ -42,13 +42,13 @@ absl::StatusOr<Handles> ChildPager::PassHandles() {
   if (!address.ok()) return address.status();
   const Fd socket(address->socket);
   mailbox_ = *address;
-  Order(kPost);
+  Send(kPost);
   FARMEM_RETURN_IF_ERROR(status_);
   return Mailbox::Collect(*address);
 }
 
 void ChildPager::Stop() {
-  if (thread_ != 0) Order(kStop);
+  if (thread_ != 0) Send(kStop);
   for (uint32_t id = 0; (id = thread_) != 0;) FutexWait(thread_, id, kForever, Waiters::kAny);
 }
 
@@ -107,10 +107,11 @@ void ChildPager::Main() {
 }
 
 void ChildPager::Serve(const Fault& fault) {
+  AssumeLocked();
   const PageRange range = PageRange::Of(fault.page, 1);
-  Chunk& chunk = ledger_.table.Use(fault.page);
+  Chunk& chunk = ledger_.table().Use(fault.page);
   const size_t i = fault.page.index_in_chunk();
-  if (chunk.far()[i] && !chunk.wanted[i]) {
+  if (chunk.far()[i] && !chunk.wanted()[i]) {
     const auto read = [&](const PageEntry* entries, const PageSet& pages, uint8_t attempt) {
       return link_.Read(entries, pages, attempt);
     };
@@ -120,9 +121,9 @@ void ChildPager::Serve(const Fault& fault) {
       DieWith("the child cannot go on without that page; check the store");
     }
     if (userfault_->Copy(range, (link_.buffer() + i).pointer(), false).pages == 1)
-      chunk.wanted.Add(i);
+      chunk.MarkWanted(i);
   } else if (userfault_->Touch(fault.page) == 0) {
-    chunk.wanted.Add(i);
+    chunk.MarkWanted(i);
   }
   userfault_->Wake(range);
 }

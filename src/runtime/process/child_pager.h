@@ -5,7 +5,7 @@
 // It shares its creator's thread-local data, so it calls libc only while its creator waits.
 #pragma once
 
-#include "runtime/address_space.h"
+#include "runtime/mappings/address_space.h"
 #include "runtime/process/fork_link.h"
 
 namespace farmem {
@@ -27,7 +27,7 @@ class ChildPager {
  private:
   enum Command : uint32_t { kIdle, kSetUp, kPost, kStop };
 
-  void Order(Command command);
+  void Send(Command command);
   void Main();
   absl::Status SetUp();
   void Serve(const Fault& fault);

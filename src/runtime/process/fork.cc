@@ -71,6 +71,7 @@ void FinishInChild() {
 
 // glibc's own order: a thread that holds the list of files may be about to call malloc.
 void Prepare() {
+  Process::AwaitStore(PageTable::kEverything);
   _IO_list_lock();
   heap::PauseDecay();
   heap::BeforeFork();

@@ -70,7 +70,7 @@ int ForkLink::Ask(Request request) {
 }
 
 int ForkLink::Read(const PageEntry* entries, const PageSet& pages, uint8_t attempt) {
-  pages.ForEach([&](size_t i) { entries_[i].slot = entries[i].slot; });
+  pages.ForEach([&](size_t i) { entries_[i] = entries[i]; });
   pages_ = pages;
   attempt_ = attempt;
   return Ask(kRead);
@@ -81,7 +81,7 @@ bool ForkLink::AskForHandles(const Mailbox::Address& address) {
   return Ask(kPost) == 0;
 }
 
-void ForkLink::Dismiss() {
+void ForkLink::Finish() {
   request_ = kDone;
   FutexWake(request_, Waiters::kAny);
 }

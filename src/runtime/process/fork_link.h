@@ -2,8 +2,8 @@
 // workers of its own. It needs no descriptor, name or permission.
 #pragma once
 
-#include "runtime/descriptors.h"
-#include "runtime/direct_read.h"
+#include "runtime/workers/descriptors.h"
+#include "runtime/workers/direct_read.h"
 
 namespace farmem {
 
@@ -16,14 +16,14 @@ class ForkLink {
   // Where Read puts the pages.
   PageNo buffer() const;
 
-  // In the parent. Returns when the child has called Dismiss, has ended, or has long been stopped.
+  // In the parent. Returns when the child has called Finish, has ended, or has long been stopped.
   void Serve(pid_t child, ChunkReader read, absl::FunctionRef<bool(const Mailbox::Address&)> post);
 
   // In the child, for one thread at a time. They touch no thread-local data, and give up if the
   // parent has gone.
   int Read(const PageEntry* entries, const PageSet& pages, uint8_t attempt);
   bool AskForHandles(const Mailbox::Address& address);
-  void Dismiss();
+  void Finish();
 
  private:
   enum Request : uint32_t { kNone, kRead, kPost, kDone };

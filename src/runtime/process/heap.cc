@@ -92,6 +92,7 @@ void* AllocateExtent(extent_hooks_t*, void* address, size_t bytes, size_t alignm
 // The hooks return true for failure.
 bool Purge(extent_hooks_t*, void* extent, size_t, size_t offset, size_t bytes, unsigned) {
   void* const start = static_cast<std::byte*>(extent) + offset;
+  Process::AwaitStore(PageRange::Covering(start, bytes));
   return Process::ForHeap([=](Process& it) {
            if (AddressSpace::heap_is_altered()) it.space().Reset(PageRange::Covering(start, bytes));
            return it.space().Advise(start, bytes, MADV_DONTNEED);
@@ -159,8 +160,8 @@ bool MakeUsable(void* block, size_t bytes) {
   const PageRange inside = Inside(block, bytes);
   const PageRange all = PageRange::Covering(block, bytes);
   const auto is_lost = [](PageNo page) {
-    const Chunk* const chunk = Process::UnguardedPager().ledger.table.Peek(page);
-    return chunk != nullptr && chunk->lost[page.index_in_chunk()];
+    const Chunk* const chunk = Process::UnguardedTable().Peek(page);
+    return chunk != nullptr && chunk->lost()[page.index_in_chunk()];
   };
   if (!inside.empty()) {
     Process::ForHeap([inside](Process& it) {
@@ -305,8 +306,7 @@ Arena* Arena::Create(SectionId section) {
     const PageRange range =
         PageRange::Covering(extent, extent == nullptr ? 0 : RoundUp(bytes, kChunkSize));
     Process::With([range, id = static_cast<Hooks*>(self)->section](Process& it) {
-      const Pager::Lock lock(it.pager());
-      it.pager().ledger.Assign(range, id, SiteId::kUnknown);
+      it.pager().Assign(range, id, SiteId::kUnknown);
     });
     return extent;
   };

@@ -7,8 +7,8 @@
 #include <algorithm>
 #include <cstddef>
 
-#include "runtime/activity.h"
-#include "runtime/pager.h"
+#include "runtime/pager/pager.h"
+#include "runtime/workers/activity.h"
 
 // The build renames jemalloc's symbols.
 extern "C" {

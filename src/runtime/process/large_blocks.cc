@@ -83,6 +83,7 @@ size_t SizeOf(void* block) {
 }
 
 bool Free(void* block) {
+  if (Process::IsPaging()) Process::AwaitStore(PageRange::Covering(block, SizeOf(block)));
   return MayBeOne(block) && Process::ForHeap([block](Process& it) {
            const size_t bytes = Find(block);
            if (bytes == 0) return false;
@@ -93,6 +94,7 @@ bool Free(void* block) {
 }
 
 void* Resize(void* block, size_t bytes) {
+  if (Process::IsPaging()) Process::AwaitStore(PageRange::Covering(block, SizeOf(block)));
   return Process::ForHeap([block, size = RoundUp(bytes, granule)](Process& it) -> void* {
     const size_t old_size = Find(block);
     if (old_size == 0 || old_size == size) return old_size == 0 ? nullptr : block;

@@ -3,19 +3,29 @@
 namespace farmem {
 namespace {
 
-constexpr size_t kPagesInBatch = 32;
-constexpr size_t kPackedBytes = 256 * kKiB;
+// Hints run this many of the store's round trips ahead of the loop.
+constexpr double kRoundTripsAhead = 4;
+// How far ahead a stream's chunks are asked for. With room for fewer than the last, a hint would
+// come no earlier than the prefetcher's guess, and only confuse it.
+constexpr double kUsualChunksAhead = 8;
+constexpr double kMostChunksAhead = 16;
 constexpr size_t kLeastChunksAhead = 2;
-constexpr uint64_t kLongestRest = 8192;
+// Single pages are asked for in batches, and at most so many ahead, or 1/16 of the budget.
+constexpr size_t kPagesInBatch = 32;
+constexpr size_t kMostPagesAhead = 512;
+// One gather's output, which stays in the CPU's cache until the loop has read it.
+constexpr size_t kPackedBytes = 256 * kKiB;
+// A loop that finds no far page looks again after at most this many iterations.
+constexpr uint64_t kLongestPause = 8192;
 // Looking at a page costs a few nanoseconds, and a miss some thousand times that.
-constexpr int64_t kCreditOnTrust = 256;
+constexpr int64_t kFirstCredit = 256;
 constexpr int64_t kCreditForFarPage = 16384;
 
 size_t Magnitude(intptr_t stride) {
   return stride < 0 ? -static_cast<size_t>(stride) : static_cast<size_t>(stride);
 }
 
-size_t LocalBytes() { return Process::UnguardedPager().local_pages() * kPageSize; }
+size_t LocalBytes() { return Process::UnguardedPager().ledger().local_pages() * kPageSize; }
 
 Hint::Kind KindFor(const farmem_cc_access& access) {
   if ((access.flags & FARMEM_CC_WRITTEN) != 0) return Hint::Kind::kPrefetchToWrite;
@@ -28,14 +38,14 @@ Hint::Kind KindFor(const farmem_cc_access& access) {
 void AwaitIfComing(uintptr_t address) {
   const PageNo page(address / kPageSize);
   Pager& pager = Process::UnguardedPager();
-  const Chunk* const chunk = pager.ledger.table.Peek(page);
+  const Chunk* const chunk = Process::UnguardedTable().Peek(page);
   const size_t i = page.index_in_chunk();
-  if (chunk == nullptr || chunk->resident[i] || !chunk->stored[i]) return;
-  pager.awaited.store(page, std::memory_order_relaxed);
+  if (chunk == nullptr || chunk->resident()[i] || !chunk->stored()[i]) return;
+  pager.awaited().store(page, std::memory_order_relaxed);
   raw::Advise(PageRange::Of(page, 1), MADV_POPULATE_READ);
   // Later faults there are the program's own. Another thread may have taken the slot since.
   PageNo ours = page;
-  pager.awaited.compare_exchange_strong(ours, PageNo(), std::memory_order_relaxed);
+  pager.awaited().compare_exchange_strong(ours, PageNo(), std::memory_order_relaxed);
 }
 
 }  // namespace
@@ -63,13 +73,13 @@ bool SuitsStore(Column column, size_t field_bytes) {
 
 void DropFarChunks(uintptr_t first, size_t bytes) {
   if (bytes < FARMEM_CC_LEAST_BYTES || first + bytes < first) return;
-  const PageTable& table = Process::UnguardedPager().ledger.table;
+  const PageTable& table = Process::UnguardedTable();
   const uintptr_t end =
       std::min(RoundDown(first + bytes, kChunkSize), PageTable::kEverything.end.address());
   uintptr_t run = RoundUp(first, kChunkSize);
   for (uintptr_t at = run; at <= end; at += kChunkSize) {
     const Chunk* const chunk = at == end ? nullptr : table.Peek(PageNo(at / kPageSize));
-    if (chunk != nullptr && chunk->resident.empty() && !chunk->stored.empty()) continue;
+    if (chunk != nullptr && chunk->resident().empty() && !chunk->stored().empty()) continue;
     if (at > run) farmem_discard(reinterpret_cast<void*>(run), at - run);
     run = at + kChunkSize;
   }
@@ -91,13 +101,13 @@ void LoopRun::Begin(farmem_cc_shape& shape, uint64_t trips) {
   trips_ = trips;
   from = to = done_ = batch_ = looked_ = 0;
   planned_ = met_far_ = false;
-  faults_ = Waits::Ended();
+  faults_ = compiled_loops::alerts();
   began_ = stepped_ = Clock::now();
   pace_ = 1;
   chunk_streams_ = 0;
   pages_each_ = shape.targets;
-  credit_ = kCreditOnTrust;
-  rest_ = FARMEM_CC_LEAST_TRIPS;
+  credit_ = kFirstCredit;
+  pause_ = FARMEM_CC_LEAST_TRIPS;
   far_targets_ = {};
 }
 
@@ -112,22 +122,22 @@ bool LoopRun::Overlaps(size_t stream, uint32_t with_flags, uint32_t unless_flags
   return false;
 }
 
-LoopRun::Way LoopRun::Choose(size_t stream) const {
+LoopRun::Method LoopRun::Choose(size_t stream) const {
   const farmem_cc_access& access = shape_->accesses[stream];
   const Track& track = tracks_[stream];
   const intptr_t stride = streams[stream].stride;
   if ((access.flags & FARMEM_CC_CONDITIONAL) != 0 || stride == 0 ||
       track.high > PageTable::kEverything.end.address()) {
-    return Way::kNone;
+    return Method::kNone;
   }
   if ((access.flags & FARMEM_CC_GATHER) != 0 && stride > 0 &&
       !Overlaps(stream, FARMEM_CC_READ | FARMEM_CC_WRITTEN, FARMEM_CC_GATHER) &&
       SuitsStore({track.low, Magnitude(stride), trips_}, access.bytes)) {
-    return Way::kGather;
+    return Method::kGather;
   }
-  if (Magnitude(stride) > kPageSize + access.bytes) return Way::kPages;
+  if (Magnitude(stride) > kPageSize + access.bytes) return Method::kPages;
   // A short stream is likely a row of a longer one, which the prefetcher sees better.
-  return track.high - track.low >= FARMEM_CC_LEAST_BYTES ? Way::kChunks : Way::kNone;
+  return track.high - track.low >= FARMEM_CC_LEAST_BYTES ? Method::kChunks : Method::kNone;
 }
 
 void LoopRun::Plan() {
@@ -145,15 +155,15 @@ void LoopRun::Plan() {
     }
   }
   for (size_t i = 0; i < shape_->streams; ++i) {
-    tracks_[i].way = Choose(i);
-    if (tracks_[i].way == Way::kPages) ++pages_each_;
+    tracks_[i].method = Choose(i);
+    if (tracks_[i].method == Method::kPages) ++pages_each_;
   }
   for (size_t i = 0; i < shape_->streams; ++i) {
     Track& track = tracks_[i];
     // Single pages are asked for in batches that are too short to gather.
-    if (track.way == Way::kGather && pages_each_ > 0) track.way = Way::kNone;
-    if (track.way == Way::kGather) track.packed = new std::byte[kPackedBytes];
-    if (track.way != Way::kChunks) continue;
+    if (track.method == Method::kGather && pages_each_ > 0) track.method = Method::kNone;
+    if (track.method == Method::kGather) track.packed = new std::byte[kPackedBytes];
+    if (track.method != Method::kChunks) continue;
     ++chunk_streams_;
     if ((shape_->accesses[i].flags & FARMEM_CC_OVERWRITTEN) != 0 && !Overlaps(i, FARMEM_CC_READ, 0))
       DropFarChunks(track.low, track.high - track.low);
@@ -169,8 +179,8 @@ void LoopRun::MeasurePace() {
 }
 
 double LoopRun::IterationsAhead() const {
-  const std::chrono::duration<double, std::nano> wait = Process::UnguardedPager().waits.usual();
-  return 4 * wait.count() / pace_;
+  const std::chrono::duration<double, std::nano> wait = Process::UnguardedPager().usual_wait();
+  return kRoundTripsAhead * wait.count() / pace_;
 }
 
 uint64_t LoopRun::HintChunks(size_t stream) {
@@ -189,14 +199,14 @@ uint64_t LoopRun::HintChunks(size_t stream) {
 
   const double wanted_bytes = IterationsAhead() * static_cast<double>(stride);
   const size_t ahead =
-      std::min(static_cast<size_t>(std::clamp(wanted_bytes / kChunkSize + 8, 8.0, 16.0)),
+      std::min(static_cast<size_t>(std::clamp(wanted_bytes / kChunkSize + kUsualChunksAhead,
+                                              kUsualChunksAhead, kMostChunksAhead)),
                LocalBytes() / 4 / kChunkSize / chunk_streams_);
-  // With less room, a hint would come no earlier than the prefetcher's guess, and only confuse it.
   if (ahead < kLeastChunksAhead) return trips_;
   for (; track.asked < position + ahead && track.asked <= highest - lowest; ++track.asked) {
     const PageRange range = nth(track.asked);
-    const Chunk* const chunk = pager.ledger.table.Peek(range.first);
-    if (chunk == nullptr || (chunk->far() - chunk->busy).empty()) continue;
+    const Chunk* const chunk = Process::UnguardedTable().Peek(range.first);
+    if (chunk == nullptr || (chunk->far() - chunk->busy()).empty()) continue;
     met_far_ = true;
     pager.Post(Hint::For(KindFor(access), range));
   }
@@ -209,7 +219,7 @@ uint64_t LoopRun::HintChunks(size_t stream) {
   return (forward ? kChunkSize - 1 - offset : offset) / stride + 1;
 }
 
-void LoopRun::Want(uintptr_t address, const farmem_cc_access& access) {
+void LoopRun::HintPage(uintptr_t address, const farmem_cc_access& access) {
   --credit_;
   const PageRange range = PageRange::Covering(reinterpret_cast<void*>(address), access.bytes);
   if (range.empty() || !(SeemsFar(range.first) || (range.pages() > 1 && SeemsFar(range.first + 1))))
@@ -218,25 +228,25 @@ void LoopRun::Want(uintptr_t address, const farmem_cc_access& access) {
       Hint::For(KindFor(access), range.Intersect(PageTable::kEverything)));
   met_far_ = true;
   credit_ = kCreditForFarPage;
-  rest_ = FARMEM_CC_LEAST_TRIPS;
+  pause_ = FARMEM_CC_LEAST_TRIPS;
 }
 
 uint64_t LoopRun::HintPages() {
   const farmem_cc_access* const targets = shape_->accesses + shape_->streams;
   for (const uintptr_t* next = wanted; from < to; ++from) {
     for (size_t i = 0; i < shape_->streams; ++i) {
-      if (tracks_[i].way == Way::kPages) Want(AddressAt(i, from), shape_->accesses[i]);
+      if (tracks_[i].method == Method::kPages) HintPage(AddressAt(i, from), shape_->accesses[i]);
     }
     for (size_t i = 0; i < shape_->targets; ++i, ++next) {
-      Want(*next, targets[i]);
+      HintPage(*next, targets[i]);
       if (credit_ == kCreditForFarPage) far_targets_[i] = *next;
     }
   }
-  if (const uint64_t faults = Waits::Ended(); std::exchange(faults_, faults) != faults)
-    credit_ = std::max(credit_, kCreditOnTrust);
-  if (credit_ <= 0) return rest_ = std::min(2 * rest_, kLongestRest);
+  if (const uint64_t faults = compiled_loops::alerts(); std::exchange(faults_, faults) != faults)
+    credit_ = std::max(credit_, kFirstCredit);
+  if (credit_ <= 0) return pause_ = std::min(2 * pause_, kLongestPause);
 
-  const size_t most_pages = std::min<size_t>(512, LocalBytes() / kPageSize / 16);
+  const size_t most_pages = std::min(kMostPagesAhead, LocalBytes() / kPageSize / 16);
   // Strides alone have no indices to compute, and long batches cost the store less.
   const bool strides = shape_->targets == 0;
   const uint64_t batch =
@@ -270,15 +280,15 @@ uint64_t LoopRun::Step() {
     if (pages_each_ > 0) batch_ = std::min(batch_, HintPages());
   } while (batch_ == 0 && shape_->targets == 0);
   for (size_t i = 0; i < shape_->streams; ++i) {
-    if (tracks_[i].way == Way::kChunks) batch_ = std::min(batch_, HintChunks(i));
-    if (tracks_[i].way == Way::kGather)
+    if (tracks_[i].method == Method::kChunks) batch_ = std::min(batch_, HintChunks(i));
+    if (tracks_[i].method == Method::kGather)
       batch_ = std::min<uint64_t>(batch_, kPackedBytes / shape_->accesses[i].bytes);
   }
   for (size_t i = 0; i < shape_->streams; ++i) {
     streams[i].at = AddressAt(i, done_);
     streams[i].step = streams[i].stride;
-    if (tracks_[i].way == Way::kGather) Gather(i);
-    if (tracks_[i].way == Way::kPages && credit_ > 0 && batch_ > 1)
+    if (tracks_[i].method == Method::kGather) Gather(i);
+    if (tracks_[i].method == Method::kPages && credit_ > 0 && batch_ > 1)
       AwaitIfComing(AddressAt(i, done_ + batch_ - 1));
   }
   return batch_;
@@ -288,9 +298,9 @@ void LoopRun::Report() const {
   Patterns patterns;
   for (size_t i = 0; i < shape_->streams; ++i) {
     const Track& track = tracks_[i];
-    if (track.way != Way::kNone)
-      patterns.emplace_back(track.low,
-                            track.way == Way::kPages ? Pattern::kStrided : Pattern::kSequential);
+    if (track.method != Method::kNone)
+      patterns.emplace_back(
+          track.low, track.method == Method::kPages ? Pattern::kStrided : Pattern::kSequential);
   }
   for (const uintptr_t address : far_targets_) patterns.emplace_back(address, Pattern::kIndirect);
   ProfileLoop(*shape_, Clock::now() - began_, std::move(patterns));
@@ -299,7 +309,7 @@ void LoopRun::Report() const {
 void LoopRun::End() {
   for (size_t i = 0; i < shape_->streams; ++i) delete[] tracks_[i].packed;
   // Other threads read this word, so it is written only if it changes.
-  if (const uint64_t faults = Waits::Ended();
+  if (const uint64_t faults = compiled_loops::alerts();
       !met_far_ && __atomic_load_n(&shape_->quiet_at, __ATOMIC_RELAXED) != faults) {
     __atomic_store_n(&shape_->quiet_at, faults, __ATOMIC_RELAXED);
   }

@@ -26,9 +26,9 @@ class LoopRun : public farmem_cc_loop {
   void End();
 
  private:
-  enum class Way : uint8_t { kNone, kChunks, kPages, kGather };
+  enum class Method : uint8_t { kNone, kChunks, kPages, kGather };
   struct Track {
-    Way way;
+    Method method;
     uintptr_t low;  // The stream's bytes lie in [low, high).
     uintptr_t high;
     size_t asked;  // These two count chunks, in the loop's order.
@@ -37,7 +37,7 @@ class LoopRun : public farmem_cc_loop {
   };
 
   void Plan();
-  Way Choose(size_t stream) const;
+  Method Choose(size_t stream) const;
   bool Overlaps(size_t stream, uint32_t with_flags, uint32_t unless_flags) const;
   void MeasurePace();
   // How many iterations pass in a few of the store's round trips.
@@ -46,7 +46,7 @@ class LoopRun : public farmem_cc_loop {
   uint64_t HintChunks(size_t stream);
   uint64_t HintPages();
   void Gather(size_t stream);
-  void Want(uintptr_t address, const farmem_cc_access& access);
+  void HintPage(uintptr_t address, const farmem_cc_access& access);
   void Report() const;
 
   uintptr_t AddressAt(size_t stream, uint64_t iteration) const {
@@ -69,7 +69,7 @@ class LoopRun : public farmem_cc_loop {
   size_t pages_each_;  // Single pages that an iteration touches.
   uint64_t looked_;    // Up to this iteration.
   int64_t credit_;     // How many more pages to look at without finding a far one.
-  uint64_t rest_;      // The next batch while not looking.
+  uint64_t pause_;     // The next batch while not looking.
   std::array<uintptr_t, FARMEM_CC_MOST_TARGETS> far_targets_;
 };
 

@@ -9,19 +9,23 @@
 
 #include "base/parse.h"
 #include "base/proc.h"
+#include "runtime/mappings/changes.h"
 #include "runtime/process/call_site.h"
 #include "runtime/process/heap.h"
 #include "runtime/process/large_blocks.h"
 #include "runtime/process/libc.h"
 #include "runtime/process/near.h"
 #include "runtime/process/unpaged.h"
-#include "runtime/tape_deck.h"
 #include "transport/url.h"
 
 namespace farmem {
 namespace {
 
-constinit std::atomic<bool> has_last_words = false;
+// Nothing announces the end of a transfer outside the gate, so it is looked for this often.
+constexpr Duration kShortestNap = std::chrono::microseconds(20);
+constexpr Duration kLongestNap = std::chrono::milliseconds(10);
+
+constinit std::atomic<bool> reports_at_exit = false;
 
 // glibc ends the process when this count of threads reaches zero.
 constinit std::atomic<unsigned*> thread_count = nullptr;
@@ -74,8 +78,8 @@ void Process::Configure() {
   if (!options.ok()) Die(options.status());
   SetLogLevel(options->log_level);
   absl::StatusOr<StoreConfig> store = ConfigureStore(*options);
-  if (CanUse(store.status())) store_ = *std::move(store);
   stays_in_ram_ = store.status();
+  if (CanUse(stays_in_ram_)) store_ = *std::move(store);
   if (!CanUse(CheckPolicyName(options->prefetch), "FARMEM_PREFETCH: ")) options->prefetch = "auto";
   if (!CanUse(SettleTapePaths(*options))) options->record_path = options->tape_path = "";
   options->stats_path = Absolute(options->stats_path);
@@ -90,13 +94,12 @@ void Process::Configure() {
   }
   if (!options_->record_path.empty() || !options_->tape_path.empty()) {
     const char* const run = secure_getenv(kRunVariable);
-    deck_ =
-        new TapeDeck(*pager_, *options_, run != nullptr ? run : "", program_invocation_short_name);
-    ledger_.allocations.emplace();
+    tape_ = new TapeSession(*pager_, *options_, run != nullptr ? run : "",
+                            program_invocation_short_name);
     naming_ = true;
   }
   ConfigureSites();
-  has_last_words = stats_->has_file() || deck_ != nullptr || sites_ != nullptr;
+  reports_at_exit = stats_->has_file() || tape_ != nullptr || sites_ != nullptr;
 }
 
 void Process::ConfigureSites() {
@@ -141,21 +144,58 @@ void Process::ReportSites() const {
 
 void Process::Name(void* block, size_t bytes) {
   if (block == nullptr) return;
-  With([=](Process& process) {
-    const Pager::Lock lock(*process.pager_);
-    if (process.ledger_.allocations) process.ledger_.allocations->Add(PageNo::Of(block), bytes);
-  });
+  With([=](Process& it) { it.pager_->policies().NoteAllocation(PageNo::Of(block), bytes); });
   NoteSite(block, bytes);
 }
 
 void Process::BeginTape() {
-  if (deck_ == nullptr) return;
+  if (tape_ == nullptr) return;
   Start();
-  threads_->Run([&](const Mover&, Store&) { deck_->Rewind(); });
+  if (IsPaging()) threads_->RunOnControlThread([&](Store&) { tape_->Rewind(); });
 }
 
 void Process::EndTape() {
-  if (deck_ != nullptr && IsPaging()) threads_->Run([&](const Mover&, Store&) { deck_->Stop(); });
+  if (tape_ != nullptr && IsPaging()) threads_->RunOnControlThread([&](Store&) { tape_->Stop(); });
+}
+
+// One page tells: if the store moves that one, it will soon move the rest.
+void Process::AwaitStore(PageRange range) {
+  if (!IsPaging()) return;
+  for (const Chunk& chunk : UnguardedTable().In(range)) {
+    const size_t i =
+        (chunk.busy() & chunk.Within(range) & (chunk.stored() | chunk.resident())).Next(0);
+    if (i == kChunkPages) continue;
+    std::atomic<uint32_t> never = 0;
+    for (Duration nap = kShortestNap; chunk.busy()[i]; nap = std::min(2 * nap, kLongestNap))
+      FutexWait(never, 0, nap);
+    return;
+  }
+}
+
+bool Process::Offload(std::function<bool(Remote&, Store&)> function) {
+  struct Call {
+    std::function<bool(Remote&, Store&)> function;
+    Pager* pager = nullptr;
+    Remote* remote = nullptr;
+    ControlTask task{*this};
+
+    // A forked child must not find it half done.
+    bool operator()(Store& store) const {
+      if (const Pager::Lock lock(*pager); pager->forking())
+        return pager->WaitForProgress(Role::kControl), false;
+      return function(*remote, store);
+    }
+  };
+  const std::unique_ptr<Call> call(new Call{std::move(function)});
+  With([near = call.get()](Process& it) {
+    near->pager = it.pager_;
+    near->remote = it.remote_;
+    if (IsPaging()) it.threads_->controller().Submit(near->task);
+  });
+  // If a signal handler forks, the child has another pager, and no one to run the task.
+  while (call->task.queued() && call->pager == instance_->pager_)
+    call->task.Await(std::chrono::seconds(1));
+  return call->task.done();
 }
 
 void Process::Load() {
@@ -171,16 +211,16 @@ void Process::Load() {
 }
 
 void Process::Unload() {
-  if (stay_near || !(IsPaging() || (may_use_files_ && (has_last_words || unpaged::IsLikely()))))
+  if (stay_near || !(IsPaging() || (may_use_files_ && (reports_at_exit || unpaged::IsLikely()))))
     return;
   With([](Process& process) {
-    if (process.IsOwnProcess() && !std::exchange(process.has_ended_, true)) process.SayLastWords();
+    if (process.IsOwnProcess() && !std::exchange(process.has_ended_, true)) process.ReportAtExit();
   });
 }
 
-void Process::SayLastWords() {
+void Process::ReportAtExit() {
   EndTape();
-  if (deck_ != nullptr && !IsPaging()) deck_->WarnIfRunMadeNoTape();
+  if (tape_ != nullptr && !IsPaging()) tape_->WarnIfRunMadeNoTape();
   if (may_use_files_) ReportSites();
   const auto report = [&](int stats_file) {
     Stats::Buffer buffer;
@@ -194,8 +234,7 @@ void Process::SayLastWords() {
   if (!IsPaging()) {
     report(reserved_.Checked()[Handles::kStats]);
   } else if (stats_->has_file() && !(may_use_files_ && stats_->IsReachable() && report(-1))) {
-    // The reclaimer may be waiting for the store, so this is the last resort.
-    threads_->Run([&](const Mover&, Store&) { report(threads_->handles()[Handles::kStats]); });
+    threads_->Run([&](const Mover&) { report(threads_->handles()[Handles::kStats]); });
   }
 }
 
@@ -207,17 +246,20 @@ bool Process::Tick(bool idle) {
   // One look may fall between a change and the ledger's note of it.
   const size_t bytes = UnmanagedBytes(UnguardedPager(), true);
   const size_t before = std::exchange(last_bytes, bytes);
-  unpaged::Check(std::min(before, bytes), *instance_->options_->local_bytes);
+  unpaged::Check(std::min(before, bytes), instance_->ledger_.limit() * kPageSize);
   return bytes > before + kMiB;
 }
 
 size_t Process::LocalPages() {
-  if (!options_->local_bytes) {
+  if (ledger_.limit() == 0) {
     // Only a process that outgrows its budget is recorded.
     constexpr size_t kWhenRecording = 64 * kMiB;
-    options_->local_bytes = options_->record_path.empty() ? AutomaticLocalBytes() : kWhenRecording;
+    const size_t bytes = options_->local_bytes           ? *options_->local_bytes
+                         : options_->record_path.empty() ? AutomaticLocalBytes()
+                                                         : kWhenRecording;
+    pager_->SetLimit(bytes / kPageSize);
   }
-  return *options_->local_bytes / kPageSize;
+  return ledger_.limit();
 }
 
 bool Process::WouldPage(size_t more_pages) {
@@ -228,7 +270,7 @@ bool Process::WouldPage(size_t more_pages) {
 }
 
 void Process::StartIfDue() {
-  if (IsPaging() || birth_ != nullptr || (warned_of_ram_ && !stays_in_ram_.ok()) || !WouldPage(0))
+  if (IsPaging() || setup_ != nullptr || (warned_of_ram_ && !stays_in_ram_.ok()) || !WouldPage(0))
     return;
   Start();
   if (IsPaging() || std::exchange(warned_of_ram_, true)) return;
@@ -239,8 +281,7 @@ void Process::StartIfDue() {
 void Process::StayInRam(const absl::Status& cause) {
   // A status that came from one of the runtime's threads would not outlive a fork.
   stays_in_ram_ = {cause.code(), cause.message()};
-  deck_ = nullptr;
-  if (remote_ != nullptr) remote_->Disconnect();
+  tape_ = nullptr;
 }
 
 void Process::Start() {
@@ -262,31 +303,34 @@ void Process::Start() {
   if (!started.ok()) return StayInRam(started);
   reserved_.Close();
   Log(LogLevel::kInfo, "process %d pages to %s, with %zu MiB of local memory", getpid(),
-      HideSecrets(store_.url).c_str(), *options_->local_bytes / kMiB);
+      HideSecrets(store_.url).c_str(), LocalPages() * kPageSize / kMiB);
   paging_ = true;
-  Waits::AlertLoops();
+  compiled_loops::Alert();
   space_->StartPaging(*threads_);
-  if (sites_ != nullptr) sites_->StartPaging(*pager_, LocalPages() * kPageSize);
+  if (sites_ != nullptr) sites_->StartPaging(*pager_);
 }
 
 absl::Status Process::StartThreads(std::function<absl::StatusOr<Handles>()> open_table,
                                    std::optional<std::string> ticket) {
-  const size_t local_pages = LocalPages();
+  LocalPages();
   const FreedAfterFork freed;
-  absl::StatusOr<std::unique_ptr<Threads>> threads =
-      Threads::Start(*pager_, {.store = store_,
-                               .prefetch = options_->prefetch,
-                               .local_pages = local_pages,
-                               .stats = &*stats_,
-                               .deck = deck_,
-                               .open_table = std::move(open_table),
-                               .ticket = std::move(ticket),
-                               .on_start = OnThreadStart,
-                               .on_tick = Tick});
+  Threads::Setup setup{.store = store_,
+                       .prefetch = options_->prefetch,
+                       .stats = &*stats_,
+                       .open_table = std::move(open_table),
+                       .ticket = std::move(ticket),
+                       .apply_changes = ApplyChanges,
+                       .on_start = OnThreadStart,
+                       .on_tick = Tick};
+  if (tape_ != nullptr) {
+    setup.load_tape = std::bind_front(&TapeSession::Load, tape_);
+    setup.serve_tape = std::bind_front(&TapeSession::Tick, tape_);
+  }
+  absl::StatusOr<std::unique_ptr<Threads>> threads = Threads::Start(*pager_, std::move(setup));
   if (!threads.ok()) return threads.status();
   threads_ = threads->release();
-  remote_ = new Remote(*pager_, *threads_);
-  uncounted_threads = static_cast<unsigned>(pager_->runtime_threads.size());
+  remote_ = new Remote(*pager_);
+  uncounted_threads = threads_->count();
   DiscountOurThreads();
   return absl::OkStatus();
 }
@@ -295,8 +339,7 @@ void Process::Stop(const absl::Status& cause) {
   EndTape();
   space_->StopPaging([&] {
     paging_ = false;
-    if (unsigned* const count = thread_count)
-      std::atomic_ref(*count) += static_cast<unsigned>(pager_->runtime_threads.size());
+    if (unsigned* const count = thread_count) std::atomic_ref(*count) += threads_->count();
     delete std::exchange(threads_, nullptr);
   });
   StayInRam(cause);

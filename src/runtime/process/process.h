@@ -3,12 +3,13 @@
 #pragma once
 
 #include "base/options.h"
-#include "runtime/address_space.h"
+#include "runtime/hints/remote.h"
+#include "runtime/hints/sites.h"
+#include "runtime/hints/tape_session.h"
+#include "runtime/mappings/address_space.h"
 #include "runtime/process/gate.h"
 #include "runtime/process/reserved.h"
-#include "runtime/remote.h"
-#include "runtime/sites.h"
-#include "runtime/threads.h"
+#include "runtime/workers/threads.h"
 #include "uffd/seccomp.h"
 
 namespace farmem {
@@ -42,10 +43,23 @@ class Process {
     });
   }
 
+  // The same, for a function that changes the range's mappings, and so waits for its pages. If the
+  // store has stalled, that wait is made first, where it holds up no other thread and no signal.
+  template <typename Function>
+  static auto Changing(PageRange range, const Function& function) {
+    AwaitStore(range);
+    return With(function);
+  }
+  static void AwaitStore(PageRange range);
+  // Has the control thread call `function(remote, store)` until it returns true, and waits outside
+  // the gate. Returns false if paging ends first. The function must refer only to the near heap.
+  static bool Offload(std::function<bool(Remote&, Store&)> function);
+
   // For any thread.
   static bool IsPaging() { return paging_.load(std::memory_order_acquire); }
   // Once paging, for the few calls that say that they need no lock.
   static Pager& UnguardedPager() { return *instance_->pager_; }
+  static const PageTable& UnguardedTable() { return instance_->ledger_.unlocked_table(); }
   static bool IsProfiling() { return !instance_->profile_path_.empty(); }
   // For the libraries' constructors and destructors.
   static void Load();
@@ -75,6 +89,7 @@ class Process {
   Sites* sites() const { return sites_; }
   ReservedHandles& reserved() { return reserved_; }
 
+  // The first call sets the budget.
   size_t LocalPages();
   // Whether that many more pages would make the process outgrow its budget.
   bool WouldPage(size_t more_pages);
@@ -101,7 +116,7 @@ class Process {
   void FinishChild();
 
  private:
-  struct Birth;
+  struct ChildSetup;
 
   Process();
   static Process& Get();
@@ -114,7 +129,7 @@ class Process {
                             std::optional<std::string> ticket);
   void StayInRam(const absl::Status& cause);
   static bool Tick(bool idle);
-  void SayLastWords();
+  void ReportAtExit();
   void NoteInheritedFilter();
   void NoteFilter(const FilterEffect& effect);
   void RenewPager();
@@ -133,7 +148,7 @@ class Process {
   Pager* pager_;
   AddressSpace* space_;
   Threads* threads_ = nullptr;
-  TapeDeck* deck_ = nullptr;
+  TapeSession* tape_ = nullptr;
   Remote* remote_ = nullptr;
 
   Sites* sites_ = nullptr;
@@ -146,7 +161,7 @@ class Process {
   bool has_ended_ = false;
 
   ReservedHandles reserved_;
-  Birth* birth_ = nullptr;
+  ChildSetup* setup_ = nullptr;
   absl::Status confinement_;  // Why no thread of the program's may start paging.
   absl::Status stays_in_ram_;
   bool warned_of_ram_ = false;

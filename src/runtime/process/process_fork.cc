@@ -8,7 +8,7 @@
 namespace farmem {
 
 // What a child has between the system call and its fork handler.
-struct Process::Birth {
+struct Process::ChildSetup {
   ForkLink* link;
   std::string ticket;
   absl::Status status;
@@ -22,10 +22,10 @@ void Process::StopIfChildCannotBeServed() {
 long Process::Fork(long (*call)()) {
   ForkLink* const link = NearHeap::PrepareNextGeneration() ? ForkLink::Open() : nullptr;
   if (link == nullptr) return -ENOMEM;
-  auto birth = std::make_unique<Birth>();
-  birth->link = link;
+  auto setup = std::make_unique<ChildSetup>();
+  setup->link = link;
 
-  // The share's descriptor is in the runtime's table, so only errands use it.
+  // The share's descriptor is in the runtime's table, so only the runtime's threads use it.
   Handles handles;
   const auto post = [&](const Mailbox::Address& address) {
     return Mailbox::Post(address, handles).ok();
@@ -37,9 +37,9 @@ long Process::Fork(long (*call)()) {
   space_->HoldForFork();
   space_->ShareForFork([&](absl::StatusOr<Inheritance> share) {
     const KeptAcrossFork kept;
-    if (!share.ok()) birth->status = {share.status().code(), share.status().message()};
+    if (!share.ok()) setup->status = {share.status().code(), share.status().message()};
     if (!share.ok()) return;
-    birth->ticket = share->ticket;
+    setup->ticket = share->ticket;
     for (const Handles::Name name :
          {Handles::kDevice, Handles::kProc, Handles::kNetwork, Handles::kStats})
       handles[name] = threads_->handles()[name];
@@ -50,94 +50,92 @@ long Process::Fork(long (*call)()) {
 
   const long child = space_->Fork([call] { return call(); });
   if (child == 0) {
-    birth_ = birth.release();
+    setup_ = setup.release();
     BeginChild(mailbox);
     return 0;
   }
 
   if (mailbox) close(mailbox->socket);
-  const auto in_errand = [&](const auto& function) {
+  const auto on_reclaimer = [&](const auto& function) {
     return [&](const auto&... arguments) {
       decltype(function(arguments...)) result{};
-      threads_->Run([&](const Mover&, Store&) { result = function(arguments...); });
+      threads_->Run([&](const Mover&) { result = function(arguments...); });
       return result;
     };
   };
   const auto read = [&](const PageEntry* entries, const PageSet& pages, uint8_t attempt) {
-    return ReadAndWait(threads_->idle_queue(), entries, pages, attempt, link->buffer());
+    return ReadAndWait(ledger_, entries, pages,
+                       {threads_->idle_queue(), link->buffer(), 0, attempt});
   };
-  if (child > 0) link->Serve(static_cast<pid_t>(child), in_errand(read), in_errand(post));
+  if (child > 0) link->Serve(static_cast<pid_t>(child), on_reclaimer(read), on_reclaimer(post));
   link->Close();
-  threads_->Run([&](const Mover&, Store&) { handles.Take(Handles::kShare); });
+  threads_->Run([&](const Mover&) { handles.Take(Handles::kShare); });
   space_->ResumeAfterFork();
   return child;
 }
 
 void Process::RenewPager() {
   const FreedAfterFork freed;
-  const Pager& old = *std::exchange(pager_, new Pager(ledger_));
-  pager_->lends_pages = old.lends_pages;
-  pager_->hides_pins = old.hides_pins;
-  pager_->blind_to_rings = old.blind_to_rings;
+  pager_ = new Pager(ledger_, pager_);
   space_ = new AddressSpace(*pager_);
 }
 
 // Nothing here touches paged memory.
 void Process::BeginChild(std::optional<Mailbox::Address> mailbox) {
-  deck_ = nullptr;
+  tape_ = nullptr;
   threads_ = nullptr;
   remote_ = nullptr;
   naming_ = has_sites_.load();
   NearHeap::BeginGeneration();
   RenewPager();
   space_->DropWhatWasNotInherited(true);
-  if (birth_->status.ok()) {
-    birth_->status = birth_->pager.emplace(ledger_, *space_, *birth_->link, mailbox).Start();
+  if (setup_->status.ok()) {
+    setup_->status = setup_->pager.emplace(ledger_, *space_, *setup_->link, mailbox).Start();
   }
-  if (!birth_->status.ok()) CopyFromParent();
+  if (!setup_->status.ok()) CopyFromParent();
 }
 
 void Process::CopyFromParent() {
   paging_ = false;
-  ForkLink& link = *birth_->link;
+  ForkLink& link = *setup_->link;
   space_->CopyEverything(link.buffer(),
                          [&](const PageEntry* entries, const PageSet& pages, uint8_t attempt) {
                            return link.Read(entries, pages, attempt);
                          });
-  StayInRam(birth_->status);
+  StayInRam(setup_->status);
 }
 
 void Process::FinishChild() {
   if (may_use_files_ || IsPaging()) owner_ = getpid();
   has_ended_ = false;
   if (options_) stats_->Restart();
-  const std::unique_ptr<Birth> birth(birth_);
-  if (birth == nullptr) {
+  const std::unique_ptr<ChildSetup> setup(setup_);
+  if (setup == nullptr) {
     if (IsPaging()) DieWith("this libc forks in a way that farmem cannot follow; please report it");
     if (may_use_files_) reserved_.AfterFork();
     // The child may have the room for threads that its parent lacked.
     if (absl::IsAborted(stays_in_ram_)) {
       stays_in_ram_ = absl::OkStatus();
       RenewPager();
-      if (sites_ != nullptr) sites_->StartPaging(*pager_, LocalPages() * kPageSize);
+      if (sites_ != nullptr) sites_->StartPaging(*pager_);
     }
     return space_->DropWhatWasNotInherited(false);
   }
 
-  if (birth->status.ok()) {
-    birth->status = StartThreads([&] { return birth->pager->PassHandles(); }, birth->ticket);
-    birth->pager->Stop();
-    if (birth->status.ok()) {
+  if (setup->status.ok()) {
+    setup->status = StartThreads([&] { return setup->pager->PassHandles(); }, setup->ticket);
+    setup->pager->Stop();
+    if (setup->status.ok()) {
       space_->TakeOver(*threads_);
       threads_->Serve();
     } else {
       CopyFromParent();
     }
   }
-  birth->link->Dismiss();
-  birth->link->Close();
-  birth_ = nullptr;
-  if (sites_ != nullptr) sites_->StartPaging(*pager_, LocalPages() * kPageSize);
+  setup->link->Finish();
+  setup->link->Close();
+  setup_ = nullptr;
+  if (sites_ != nullptr) sites_->StartPaging(*pager_);
   NearHeap::FreeLastGeneration();
 }
 

@@ -31,6 +31,7 @@ void Process::Confine(const FilterEffect& effect, bool all_threads) {
                               (effect.allows_files ? "f" : "") +
                               (effect.allows_writing ? "w" : "") + ":" +
                               (effect.stops_paging != nullptr ? effect.stops_paging : "");
+    // NOLINTNEXTLINE(concurrency-mt-unsafe): nothing else reaches the program that is run next.
     setenv(kFilterVariable, value.c_str(), 0);
     // The runtime's own threads are under a filter only if they are asked to be.
     if (IsPaging() && effect.stops_paging != nullptr && (all_threads || !effect.allows_entering))

@@ -5,8 +5,8 @@
 
 #include <sys/types.h>
 
-#include "runtime/descriptors.h"
-#include "runtime/stats.h"
+#include "runtime/workers/descriptors.h"
+#include "runtime/workers/stats.h"
 #include "transport/store.h"
 
 namespace farmem {

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "runtime/hints.h"
+#include "runtime/pager/apply_hint.h"
 #include "runtime/process/process.h"
 
 namespace farmem {
@@ -10,7 +10,7 @@ inline void BringBack(PageRange range) {
   while (Process::IsPaging()) {
     const PageRange far = Process::With([range](Process& it) {
       const PageRange run = it.space().FirstFar(range);
-      HintPrefetch(it.pager(), run);
+      ApplyHint(it.pager(), Hint::Kind::kPrefetch, run);
       return run;
     });
     if (far.empty()) return;

@@ -9,8 +9,8 @@ void ExpectNone(const Chunk& chunk, const PageSet& pages, const char* what) {
   if (pages.empty()) return;
   const size_t i = pages.Next(0);
   Fail("page %zu %s (resident %d, stored %d, busy %d; %zu such pages in its chunk)",
-       Model::IndexOf(chunk.first + i), what, chunk.resident[i], chunk.stored[i], chunk.busy[i],
-       pages.count());
+       Model::IndexOf(chunk.first() + i), what, chunk.resident()[i], chunk.stored()[i],
+       chunk.busy()[i], pages.count());
 }
 
 }  // namespace
@@ -33,20 +33,20 @@ uint64_t Simulation::KernelEntry(PageNo page) const {
 
 // A page that is lost at any other time is never noted, so an access to it never finishes.
 void Simulation::NoteLostPages() {
-  ledger_.table.ForEach(kArena, [&](const Chunk& chunk, const PageSet&) {
-    chunk.lost.ForEach([&](size_t index) {
-      const PageNo page = chunk.first + index;
+  for (const Chunk& chunk : ledger_.table().In(kArena)) {
+    chunk.lost().ForEach([&](size_t index) {
+      const PageNo page = chunk.first() + index;
       if (std::exchange(model_[page].lost, true)) return;
       // A chunk that travels whole fails whole.
       bool failed = false;
-      chunk.stored.ForEach([&](size_t i) {
-        failed |= store_.HasFailedToRead(static_cast<size_t>(chunk.entries[i].slot));
+      chunk.stored().ForEach([&](size_t i) {
+        failed |= store_.HasFailedToRead(static_cast<size_t>(chunk.entries()[i].slot));
       });
       if (!failed) Fail("page %zu was lost, though no read failed", Model::IndexOf(page));
       Trace("lost", PageRange::Of(page, 1));
       ++tally_.lost_pages;
     });
-  });
+  }
 }
 
 void Simulation::Audit() {
@@ -54,45 +54,49 @@ void Simulation::Audit() {
   Totals totals;
   size_t listed = 0;
   std::vector<bool> used_slots(FakeStore::kSlabs * kSlabPages);
-  ledger_.table.ForEach(PageTable::kEverything, [&](const Chunk& chunk, const PageSet&) {
-    Expect(kArena.Contains(chunk.first), "a chunk lies outside the program's memory");
-    Expect(chunk.listed == !chunk.resident.empty(), "the eviction order has the wrong chunks");
-    listed += chunk.listed ? 1 : 0;
+  for (const Chunk& chunk : ledger_.table().In(PageTable::kEverything)) {
+    Expect(kArena.Contains(chunk.first()), "a chunk lies outside the program's memory");
+    const bool in_order = ledger_.replacement(chunk.section()).order().Contains(chunk);
+    Expect(in_order == !chunk.resident().empty(), "the eviction order has the wrong chunks");
+    listed += in_order ? 1 : 0;
     AuditChunk(chunk, used_slots, totals);
-  });
+  }
   Totals of_sections;
-  for (const Section& section : ledger_.sections()) {
-    listed -= section.order.size();
-    of_sections.Change({}, section.totals);
-    Expect(section.totals.charged <= totals.charged, "a section's totals are wrong");
+  for (size_t id = 0; id < ledger_.section_count(); ++id) {
+    listed -= ledger_.replacement(SectionId(id)).order().size();
+    const Totals& its = ledger_.usage().of(SectionId(id));
+    of_sections.charged += its.charged;
+    of_sections.far += its.far;
+    Expect(its.charged <= totals.charged, "a section's totals are wrong");
   }
   Expect(of_sections.charged == totals.charged && of_sections.far == totals.far,
          "the sections do not add up");
   Expect(listed == 0, "the eviction order has the wrong length");
-  Expect(totals.charged == ledger_.totals().charged && totals.leaving == ledger_.totals().leaving &&
-             totals.far == ledger_.totals().far,
+  Expect(totals.charged == ledger_.usage().all().charged &&
+             totals.leaving == ledger_.usage().all().leaving &&
+             totals.far == ledger_.usage().all().far,
          "the ledger's totals are wrong");
   const auto paged = static_cast<size_t>(std::ranges::count_if(model_[kArena], &Page::paged));
   Expect(paged == space_->paged_pages(), "the count of paged pages is wrong");
 }
 
 void Simulation::AuditChunk(const Chunk& chunk, std::vector<bool>& used_slots, Totals& totals) {
-  totals.charged += (chunk.resident | chunk.busy | chunk.staged).count();
-  totals.leaving += (chunk.resident & chunk.busy).count();
+  totals.charged += (chunk.resident() | chunk.busy() | chunk.staged()).count();
+  totals.leaving += (chunk.resident() & chunk.busy()).count();
   totals.far += chunk.far().count();
-  chunk.stored.ForEach([&](size_t i) {
-    const auto slot = static_cast<size_t>(chunk.entries[i].slot);
+  ledger_.tiers().In(TierId::kStore, chunk.entries(), chunk.stored()).ForEach([&](size_t i) {
+    const auto slot = static_cast<size_t>(chunk.entries()[i].slot);
     Expect(!used_slots[slot], "two pages have the same slot");
     used_slots[slot] = true;
   });
 
   std::array<uint64_t, kChunkPages> entries{};
   Expect(raw::Syscall(SYS_pread64, pagemap_.get(), entries.data(), sizeof entries,
-                      chunk.first.number() * sizeof(uint64_t)) == sizeof entries,
+                      chunk.first().number() * sizeof(uint64_t)) == sizeof entries,
          "cannot read /proc/self/pagemap");
   PageSet present, lost, write_protected, paged, held;
   for (size_t i = 0; i < kChunkPages; ++i) {
-    Page& page = model_[chunk.first + i];
+    Page& page = model_[chunk.first() + i];
     // A lost page's mark looks like swap, and a fault that was already raised may yet replace it.
     if (page.lost) lost.Add(i);
     if ((entries[i] & kPresent) != 0 && !page.lost) present.Add(i);
@@ -101,18 +105,20 @@ void Simulation::AuditChunk(const Chunk& chunk, std::vector<bool>& used_slots, T
     if (page.held) held.Add(i);
     page.held = page.paged && present[i] && (page.locked || page.pins > 0);
   }
-  ExpectNone(chunk, (chunk.resident | chunk.stored | chunk.busy | chunk.staged) - paged,
+  ExpectNone(chunk, (chunk.resident() | chunk.stored() | chunk.busy() | chunk.staged()) - paged,
              "is in the ledger, but is not paged");
-  ExpectNone(chunk, (present & paged) - chunk.resident, "is in RAM, and the ledger does not know");
-  ExpectNone(chunk, chunk.resident - chunk.busy - chunk.removed - lost - present,
+  ExpectNone(chunk, (present & paged) - chunk.resident(),
+             "is in RAM, and the ledger does not know");
+  ExpectNone(chunk, chunk.resident() - chunk.busy() - chunk.removed() - lost - present,
              "should be in RAM");
-  ExpectNone(chunk, chunk.removed - chunk.resident, "counts as removed, but is not resident");
+  ExpectNone(chunk, chunk.removed() - chunk.resident(), "counts as removed, but is not resident");
   ExpectNone(chunk, held - present, "left while pinned or locked");
-  ExpectNone(chunk, chunk.clean - chunk.busy - (write_protected & chunk.stored),
+  ExpectNone(chunk, chunk.clean() - chunk.busy() - (write_protected & chunk.stored()),
              "counts as clean, but is writable or has no copy");
-  ExpectNone(chunk, (chunk.lined - chunk.far()) | (chunk.patched - chunk.lined),
+  ExpectNone(chunk, (chunk.lined() - chunk.far()) | (chunk.patched() - chunk.lined()),
              "has lines, but is not far");
-  ExpectNone(chunk, chunk.staged & (chunk.resident | chunk.busy), "is staged and also in use");
+  ExpectNone(chunk, chunk.staged() & (chunk.resident() | chunk.busy()),
+             "is staged and also in use");
 }
 
 void Simulation::AuditEnd() {
@@ -120,16 +126,16 @@ void Simulation::AuditEnd() {
   StepUntil([&] { return (quiet = workers_->asleep() && store_.idle() ? quiet + 1 : 0) > 2000; },
             "the workers never sleep");
   Audit();
-  Expect(ledger_.totals().charged == 0 && ledger_.totals().far == 0, "pages leaked");
+  Expect(ledger_.usage().all().charged == 0 && ledger_.usage().all().far == 0, "pages leaked");
   Expect(store_.held_slabs() <= 1, "slots leaked: more than the spare slab is held");
   if (store_.held_slabs() == 1) {
-    for (const SlabId slab : ledger_.slots.Frozen()) ledger_.slots.Thaw(slab);
-    size_t homes = 0;
-    while (ledger_.slots.NewHome() != Home::kNone) ++homes;
-    Expect(homes == kSlabPages / kChunkPages, "slots leaked in the last slab");
+    for (const SlabId slab : ledger_.slots().Frozen()) ledger_.slots().Thaw(slab);
+    size_t extents = 0;
+    while (ledger_.slots().ReserveExtent() != ExtentId::kNone) ++extents;
+    Expect(extents == kSlabPages / kChunkPages, "slots leaked in the last slab");
   }
   size_t frames = 0;
-  while (pager_->frames.TakeAny()) ++frames;
+  while (pager_->frames().TakeAny()) ++frames;
   Expect(frames == Mover::kHugeFrames, "frames leaked");
 }
 

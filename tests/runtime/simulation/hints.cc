@@ -1,13 +1,13 @@
 // What a program that links the library does: hints, sections, and access below a page.
-#include "runtime/hints.h"
+#include "runtime/pager/apply_hint.h"
 
-#include "runtime/remote.h"
+#include "runtime/hints/remote.h"
 #include "simulation.h"
 
 namespace farmem::simulation {
 
 void Simulation::UseTheApi() {
-  const size_t roll = chance_.Below(32);
+  const size_t roll = chance_.Below(33);
   if (roll < 20) {
     const auto kind = chance_.Among({Hint::Kind::kPrefetch, Hint::Kind::kPrefetch,
                                      Hint::Kind::kEvict, Hint::Kind::kEvict, Hint::Kind::kFlush});
@@ -24,9 +24,17 @@ void Simulation::UseTheApi() {
     const PageRange range = PickRange();
     Trace("lines", range);
     for (int i = 0; i < 64; ++i) UseLines(range.first + chance_.Below(range.pages()));
+  } else if (roll < 30) {
+    ChangeBudget();
   } else {
     Gather();
   }
+}
+
+void Simulation::ChangeBudget() {
+  const size_t pages = setup_.local_pages + chance_.Among<size_t>({0, 0, 100, 6 * kChunkPages});
+  Trace("set the budget", kArena, static_cast<long>(pages));
+  pager_->SetLimit(pages);
 }
 
 void Simulation::ChangeSections() {
@@ -39,19 +47,17 @@ void Simulation::ChangeSections() {
     const SectionSpec spec{"part", chance_.Among<size_t>({1, 2, 6}) * kMiB,
                            chance_.Among<size_t>({0, 0, 256, 4096, 65536}),
                            chance_.Among({Eviction::kHot, Eviction::kFifo, Eviction::kLoop})};
-    section_ = pager_->OpenSection(spec, setup_.local_pages * kPageSize).value();
+    section_ = pager_->OpenSection(spec, 0).value();
     may_overdraw_ = true;  // A few pins may fill it, or what it leaves.
   }
   Trace("assign", range);
-  const Pager::Lock lock(*pager_);
-  ledger_.Assign(PageRange::Of(range.first.chunk_start(), 4 * kChunkPages), *section_,
+  pager_->Assign(PageRange::Of(range.first.chunk_start(), 4 * kChunkPages), *section_,
                  SiteId::kUnknown);
-  pager_->Rebalance();
 }
 
 void Simulation::UseLines(PageNo page) {
   Content& content = model_[page].content;
-  Remote remote(*pager_, *this);
+  Remote remote(*pager_);
   std::array<std::byte, kPageSize> expected;
   const auto poke = [&](uint16_t at, uint8_t bits) {
     Content poked{content.pattern, at, bits};
@@ -67,7 +73,7 @@ void Simulation::UseLines(PageNo page) {
 
   const size_t first = chance_.OneIn(2) ? content.poke_at : chance_.Below(kPageSize);
   const size_t bytes = std::min(1 + chance_.Below(200), kPageSize - first);
-  if (chance_.OneIn(2)) remote.FetchLines(page.address() + first, bytes);
+  if (chance_.OneIn(2)) remote.FetchLines(store_, page.address() + first, bytes);
   std::array<std::byte, kPageSize> found;
   if (!Remote::ReadCached(ledger_, page.address() + first, bytes, found.data())) return;
   model_.Render(content, expected.data());
@@ -82,7 +88,7 @@ void Simulation::Gather() {
   Trace("gather", range, static_cast<long>(stride));
   std::vector<Remote::Run> runs;
   std::vector<std::byte> output(column.count * bytes);
-  Remote(*pager_, *this).Gather({&column, 1}, bytes, runs, output.data());
+  Remote(*pager_).Gather(store_, {&column, 1}, bytes, runs, output.data());
   const std::byte* next = output.data();
   std::array<std::byte, 2 * kPageSize> expected;
   for (const Remote::Run& run : runs) {

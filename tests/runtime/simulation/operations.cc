@@ -127,7 +127,8 @@ void Simulation::Unmap(PageRange range) {
 // A page that was lost while a call waited would split its mapping. Returns what to restore.
 size_t Simulation::StopFailing() {
   const size_t read_failure = std::exchange(store_.weather.read_failure, 0);
-  StepUntil([&] { return !store_.is_failing() && pager_->to_poison.empty(); }, "a load never ends");
+  StepUntil([&] { return !store_.is_failing() && pager_->failed_pages().empty(); },
+            "a load never ends");
   return read_failure;
 }
 
@@ -270,10 +271,11 @@ void Simulation::Fork() {
   Dawdle();
   space_->ShareForFork([&](absl::StatusOr<Inheritance> share) {
     child.ticket = std::move(share.value().ticket);
-    ledger_.table.ForEach(kArena, [&](const Chunk& chunk, const PageSet&) {
-      chunk.stored.ForEach(
-          [&](size_t i) { store_.NoteInherited(static_cast<size_t>(chunk.entries[i].slot)); });
-    });
+    for (const Chunk& chunk : ledger_.table().In(kArena)) {
+      ledger_.tiers().In(TierId::kStore, chunk.entries(), chunk.stored()).ForEach([&](size_t i) {
+        store_.NoteInherited(static_cast<size_t>(chunk.entries()[i].slot));
+      });
+    }
   });
   Dawdle();
   std::array<int, 2> ends{};
@@ -303,7 +305,7 @@ void Simulation::LiveAsChild(const Child& self) {
     page.locked = page.held = false;
   }
 
-  pager_ = new Pager(ledger_);
+  pager_ = new Pager(ledger_, pager_);
   space_ = new AddressSpace(*pager_);
   space_->DropWhatWasNotInherited(true);
   store_.Inherit(self.ticket);

@@ -25,6 +25,8 @@ Simulation::Simulation(uint64_t seed, bool trace, Tally& tally)
       setup_{seed % 3 == 0 ? Mover::Path::kCopyOnly : Mover::Path::kBest,
              chance_.Among<size_t>({8, 8, 9, 12}) * kChunkPages,
              chance_.Among({"auto", "auto", "auto", "auto", "trend", "stride"}), seed % 4 == 2} {
+  pager_->SetLimit(setup_.local_pages);
+  if (seed % 5 == 0) ram_tier_.AddTo(ledger_.tiers());
   Pager::now = [] { return simulated_time; };
   if (chance_.OneIn(3)) worst_weather_.read_failure = chance_.Among<size_t>({10, 100});
   if (chance_.OneIn(3)) worst_weather_.write_failure = chance_.Among<size_t>({1, 5, 50});
@@ -57,11 +59,13 @@ void Simulation::Live(size_t operations) {
   while (!children_.empty()) RunChild();
   AuditEnd();
 
-  tally_.fetched += pager_->counters.pages_fetched;
-  tally_.prefetched += pager_->counters.pages_prefetched;
-  tally_.evicted += pager_->counters.pages_evicted;
-  tally_.written += pager_->counters.pages_written;
-  tally_.huge_moves += pager_->counters.huge_pages_moved;
+  Expect(ram_tier_.empty(), "pages leaked in the second tier");
+  tally_.in_ram_tier += ram_tier_.fetched();
+  tally_.fetched += ledger_.traffic().pages_fetched;
+  tally_.prefetched += ledger_.traffic().pages_prefetched;
+  tally_.evicted += ledger_.traffic().pages_evicted;
+  tally_.written += pager_->counters().pages_written;
+  tally_.huge_moves += pager_->counters().huge_pages_moved;
 }
 
 void Simulation::Shuffle() {
@@ -72,19 +76,24 @@ void Simulation::Shuffle() {
 
 // As khugepaged may at any time.
 void Simulation::CollapseHugePages() {
-  ledger_.table.ForEach(kArena, [](const Chunk& chunk, const PageSet&) {
+  for (const Chunk& chunk : ledger_.table().In(kArena)) {
     if (!chunk.far().empty()) raw::Advise(chunk.range(), abi::kMadviseCollapse);
-  });
+  }
 }
 
 void Simulation::Dawdle() {
   for (size_t steps = chance_.Among<size_t>({0, 10, 100}); steps > 0; --steps) Step();
 }
 
-void Simulation::Run(Errand errand) {
+void Simulation::Run(absl::FunctionRef<void(const Mover&)> task) {
   CollapseHugePages();
-  errand(workers_->mover(), store_);
+  task(workers_->mover());
   pager_->bell(Role::kReclaimer).Ring();
+}
+
+void Simulation::RunOnControlThread(absl::FunctionRef<void(Store&)> task) {
+  CollapseHugePages();
+  task(store_);
 }
 
 void Simulation::AwaitProgress() {
@@ -102,25 +111,28 @@ void Simulation::StepUntil(absl::FunctionRef<bool()> done, const char* otherwise
 void Simulation::Step() {
   ++tally_.steps;
   simulated_time += kStepTime;
-  const size_t turn = chance_.Below(6);
-  if (turn > 3 || workers_ == nullptr) return StepThread(threads_[chance_.Below(threads_.size())]);
-  if (turn == 3) return store_.Tick();
+  const size_t turn = chance_.Below(7);
+  if (turn > 4 || workers_ == nullptr) return StepThread(threads_[chance_.Below(threads_.size())]);
+  if (turn == 4) return store_.Tick();
   if (!chance_.OneIn(sloth_[turn])) return;
 
-  const size_t charged = ledger_.totals().charged;
-  const size_t in_section = section_ ? ledger_.section(*section_).totals.charged : 0;
+  const size_t charged = ledger_.usage().all().charged;
+  const size_t in_section = section_ ? ledger_.usage().of(*section_).charged : 0;
   if (turn == 0) workers_->StepFaultThread();
   if (turn == 1) workers_->StepPrefetcher();
   if (turn == 2) workers_->StepReclaimer();
-  Expect(ledger_.totals().charged <= charged || pager_->HasRoomInAll(0) || pager_->forking,
+  if (turn == 3) workers_->StepControlThread();
+  Expect(ledger_.usage().all().charged <= charged || ledger_.budget().HasRoomInAll(0) ||
+             pager_->forking(),
          "pages came in above the budget");
-  if (section_ && !pager_->forking) {
-    const Section& section = ledger_.section(*section_);
-    Expect(section.totals.charged <= std::max(in_section, section.budget.limit()),
+  if (section_ && !pager_->forking()) {
+    Expect(ledger_.usage().of(*section_).charged <=
+               std::max(in_section, ledger_.budget().Allowance(*section_)),
            "pages came in above a section's budget");
   }
-  Expect(ledger_.main().budget.limit() == ledger_.main().budget.pages() || may_overdraw_ ||
-             store_.has_refused_pages(),
+  Expect(ledger_.budget().Allowance(SectionId::kDefault) ==
+                 ledger_.budget().share(SectionId::kDefault) ||
+             may_overdraw_ || store_.has_refused_pages(),
          "the budget was overdrawn, though pages could have left");
   if (turn == 1 && Pager::has_lost_pages.exchange(false)) NoteLostPages();
 }
@@ -166,9 +178,9 @@ bool Simulation::TryAccess(Thread& thread) {
       }
       // Wake-ups cannot be seen from here. The thread faults again when no one seems to be
       // working for it, and now and then as a signal would make it.
-      const Chunk* const chunk = ledger_.table.Find(thread.page);
-      const bool served =
-          workers_->has_faults() || (chunk != nullptr && chunk->busy[thread.page.index_in_chunk()]);
+      const Chunk* const chunk = ledger_.table().Find(thread.page);
+      const bool served = workers_->has_faults() ||
+                          (chunk != nullptr && chunk->busy()[thread.page.index_in_chunk()]);
       if (thread.waited == 1 || !served || chance_.OneIn(64)) {
         const auto id = static_cast<uint32_t>(&thread - threads_.data());
         workers_->Raise({thread.page, id + 1, write, present});

@@ -5,18 +5,20 @@
 #include <optional>
 
 #include "model.h"
-#include "runtime/address_space.h"
+#include "ram_tier.h"
+#include "runtime/mappings/address_space.h"
 #include "workers.h"
 
 namespace farmem::simulation {
 
 // What has been simulated. It lies in memory that forked children share.
 struct Tally {
-  uint64_t operations, steps, accesses, forks, lost_pages, patches, gathered, inline_calls;
+  uint64_t operations, steps, accesses, forks, lost_pages, patches, gathered, inline_calls,
+      in_ram_tier;
   uint64_t fetched, prefetched, evicted, written, huge_moves;
 };
 
-class Simulation final : private Crew {
+class Simulation final : private Executor {
  public:
   Simulation(uint64_t seed, bool trace, Tally& tally);
 
@@ -42,7 +44,8 @@ class Simulation final : private Crew {
   };
 
   // simulation.cc: the schedule, and the program's accesses.
-  void Run(Errand errand) override;
+  void Run(absl::FunctionRef<void(const Mover&)> task) override;
+  void RunOnControlThread(absl::FunctionRef<void(Store&)> task) override;
   Queue& idle_queue() override { return workers_->write_back(); }
   void AwaitProgress() override;
   void CollapseHugePages();
@@ -91,6 +94,7 @@ class Simulation final : private Crew {
   // hints.cc: what it does through the API.
   void UseTheApi();
   void ChangeSections();
+  void ChangeBudget();
   void UseLines(PageNo page);
   void Gather();
 
@@ -113,13 +117,14 @@ class Simulation final : private Crew {
   FakeStore::Weather worst_weather_;
   Model model_;
   Ledger ledger_;
+  RamTier ram_tier_;
   // A child abandons its parent's, as a real one does.
   Pager* pager_ = new Pager(ledger_);
   AddressSpace* space_ = new AddressSpace(*pager_);
   Workers* workers_ = nullptr;
   Fd pagemap_;
   std::array<Thread, 4> threads_;
-  std::array<size_t, 3> sloth_{};  // Each worker takes one in so many of its turns.
+  std::array<size_t, 4> sloth_{};  // Each worker takes one in so many of its turns.
   std::vector<PageRange> pins_;
   std::vector<Child> children_;
   std::optional<SectionId> section_;

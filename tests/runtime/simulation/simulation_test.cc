@@ -4,6 +4,8 @@
 #include <sys/wait.h>
 
 #include <cinttypes>
+#include <iostream>
+#include <random>
 
 #include "base/log.h"
 #include "uffd/can_run.h"
@@ -12,6 +14,7 @@ namespace farmem::simulation {
 namespace {
 
 constexpr uint64_t kDefaultSeeds = 6;
+constexpr uint64_t kFreshSeeds = 3;
 constexpr size_t kOperations = 300;
 
 std::optional<uint64_t> Setting(const char* name) {
@@ -39,6 +42,8 @@ int RunSeed(uint64_t seed, bool trace, Tally& tally) {
 TEST_CASE("paged memory behaves as plain memory under any schedule") {
   if (!CanPage()) return;
   const std::optional<uint64_t> first = Setting("FARMEM_SIM_SEED");
+  // CI must give the same result each time. A run by hand also tries seeds that no one has tried.
+  const bool adds_fresh = !first && !Setting("FARMEM_SIM_SEEDS") && getenv("CI") == nullptr;
   const uint64_t seeds = Setting("FARMEM_SIM_SEEDS").value_or(first ? 1 : kDefaultSeeds);
   const bool trace = Setting("FARMEM_SIM_TRACE").value_or(0) != 0;
   void* const shared =
@@ -46,8 +51,9 @@ TEST_CASE("paged memory behaves as plain memory under any schedule") {
   REQUIRE(shared != MAP_FAILED);
   Tally& tally = *static_cast<Tally*>(shared);
 
-  for (uint64_t i = 0; i < seeds; ++i) {
-    const uint64_t seed = first.value_or(1) + i;
+  for (uint64_t i = 0; i < seeds + (adds_fresh ? kFreshSeeds : 0); ++i) {
+    const uint64_t seed = i < seeds ? first.value_or(1) + i : std::random_device()();
+    if (i >= seeds) std::cout << "fresh seed " << seed << std::endl;
     INFO("replay with FARMEM_SIM_SEED=" << seed << " FARMEM_SIM_TRACE=1");
     const int wait_status = RunSeed(seed, trace, tally);
     REQUIRE(wait_status == 0);
@@ -56,11 +62,13 @@ TEST_CASE("paged memory behaves as plain memory under any schedule") {
          " accesses, %" PRIu64 " forks, %" PRIu64 " huge moves\npages: %" PRIu64
          " evicted, %" PRIu64 " written, %" PRIu64 " fetched, %" PRIu64 " prefetched, %" PRIu64
          " lost to failed reads\n",
-         seeds, tally.operations, tally.steps, tally.accesses, tally.forks, tally.huge_moves,
-         tally.evicted, tally.written, tally.fetched, tally.prefetched, tally.lost_pages);
+         seeds + (adds_fresh ? kFreshSeeds : 0), tally.operations, tally.steps, tally.accesses,
+         tally.forks, tally.huge_moves, tally.evicted, tally.written, tally.fetched,
+         tally.prefetched, tally.lost_pages);
   if (seeds < kDefaultSeeds) return;
   CHECK(tally.forks > 0);
   CHECK(tally.inline_calls > 0);
+  CHECK(tally.in_ram_tier > 0);
   CHECK(tally.patches > 0);
   CHECK(tally.gathered > 0);
   CHECK(tally.written > 0);

@@ -1,13 +1,14 @@
-// The runtime's three threads, as steps. They sleep and wake as in threads.cc, so a missing ring
+// The runtime's four workers, as steps. They sleep and wake as in threads.cc, so a missing ring
 // stalls the simulation.
 #pragma once
 
 #include <deque>
 
 #include "fake_store.h"
-#include "runtime/fault_handler.h"
-#include "runtime/prefetcher.h"
-#include "runtime/reclaimer.h"
+#include "runtime/mappings/changes.h"
+#include "runtime/workers/fault_handler.h"
+#include "runtime/workers/prefetcher.h"
+#include "runtime/workers/reclaimer.h"
 #include "uffd/reader.h"
 #include "wild_tape.h"
 
@@ -27,14 +28,15 @@ class Workers {
       : pager_(pager),
         chance_(chance),
         mover_(Mover::Open(std::move(userfault), setup.path).value()),
-        policy_(PolicyFor(setup, chance)),
         demand_(store.OpenQueue(Lane::kDemand).value()),
         prefetch_(store.OpenQueue(Lane::kPrefetch).value()),
         write_back_(store.OpenQueue(Lane::kWriteBack).value()),
-        handler_({pager, *mover_, name_}, *demand_, *policy_),
+        handler_({pager, *mover_, name_}, *demand_),
         prefetcher_({pager, *mover_, name_}, *prefetch_),
-        reclaimer_({pager, *mover_, name_}, store, *write_back_) {
-    pager.Equip(*mover_, setup.local_pages);
+        controller_(pager, store),
+        reclaimer_({pager, *mover_, name_}, controller_, *write_back_) {
+    pager.Attach(*mover_, kDemandPages + kPrefetchPages);
+    pager.policies().Set(SectionId::kDefault, PolicyFor(setup, chance));
   }
 
   const Mover& mover() const { return *mover_; }
@@ -46,7 +48,9 @@ class Workers {
   // As the kernel would. It is read later, when it may be out of date.
   void Raise(const Fault& fault) { unread_.push_back(fault); }
   bool has_faults() const { return !unread_.empty() || handler_.has_parked(); }
-  bool asleep() const { return !has_faults() && !prefetcher_awake_ && !reclaimer_awake_; }
+  bool asleep() const {
+    return !has_faults() && !prefetcher_awake_ && !reclaimer_awake_ && !control_awake_;
+  }
 
   void StepFaultThread() {
     const bool rung = pager_.bell(Role::kFaultThread).WasRung();
@@ -66,7 +70,14 @@ class Workers {
 
   void StepReclaimer() {
     if (!pager_.bell(Role::kReclaimer).WasRung() && !reclaimer_awake_) return;
-    reclaimer_awake_ = reclaimer_.Step() || reclaimer_.is_writing() || reclaimer_.awaits_pins();
+    const bool changed = ApplyChanges(pager_, *mover_);
+    reclaimer_awake_ =
+        reclaimer_.Step() || changed || reclaimer_.is_writing() || reclaimer_.awaits_pins();
+  }
+
+  void StepControlThread() {
+    if (pager_.bell(Role::kControl).WasRung() || control_awake_)
+      control_awake_ = controller_.Step();
   }
 
  private:
@@ -84,16 +95,17 @@ class Workers {
   std::unique_ptr<Mover> mover_;
   // The one real thread. Whoever makes a change waits for it, so the seed still decides all.
   ReportReader reader_{*mover_};
-  std::unique_ptr<PrefetchPolicy> policy_;
   std::unique_ptr<Queue> demand_;
   std::unique_ptr<Queue> prefetch_;
   std::unique_ptr<Queue> write_back_;
   FaultHandler handler_;
   Prefetcher prefetcher_;
+  Controller controller_;
   Reclaimer reclaimer_;
   std::deque<Fault> unread_;
   bool prefetcher_awake_ = true;
   bool reclaimer_awake_ = true;
+  bool control_awake_ = true;
 };
 
 }  // namespace farmem::simulation

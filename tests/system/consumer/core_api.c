@@ -17,7 +17,7 @@
 static void check(int holds, const char* what, int line) {
   if (holds) return;
   fprintf(stderr, "core_api.c:%d: failed: %s\n", line, what);
-  exit(1);
+  exit(1);  // NOLINT(concurrency-mt-unsafe): the test ends here, whatever other threads do.
 }
 
 static size_t resident(char* start, size_t bytes) {

@@ -1,5 +1,6 @@
 #include <array>
 #include <barrier>
+#include <csignal>
 #include <cstdlib>
 #include <cstring>
 #include <vector>
@@ -124,6 +125,40 @@ SCENARIO(one_fault_waits) {
   CHECK(!Paged() || !served);
   Pause("others ran");
   waiter.join();
+  fresh.Expect(2);
+}
+
+// The test stops the server likewise. Then one thread waits for a far page, one unmaps that page,
+// one needs room that only a new slab can make, and one forks.
+SCENARIO(store_stalls) {
+  static const Region heap = MapFar(1);
+  static const Region fresh = Map(kHeap);
+  static std::atomic<int> started;
+  static std::atomic<int> turn;
+  static std::atomic<int> signals;
+  CHECK(signal(SIGUSR1, [](int) { ++signals; }) != SIG_ERR);
+  static const auto await = [](int own) {
+    for (++started; turn < own;) usleep(1000);
+  };
+  // Unlike a load, this call survives the loss of its mapping.
+  std::thread reader([] { await(1), madvise(heap.data, kPage, MADV_POPULATE_READ); });
+  std::thread unmapper([] { await(2), heap.Page(0).Unmap(); });
+  std::thread writer([] { await(3), fresh.Fill(2); });
+  std::thread forker([] { await(4), CHECK(WaitStatus(Fork([] {})) == 0); });
+  while (started < 4) usleep(1000);
+  Pause("ready");
+  for (; turn < 4; usleep(200'000)) ++turn;
+
+  for (int i = 0; i < 100; ++i) {
+    const Region other = Map(4 * kMiB);
+    CHECK(mprotect(other.data, other.size, PROT_READ) == 0);
+    other.Unmap();
+  }
+  if (Paged()) CHECK(pthread_kill(unmapper.native_handle(), SIGUSR1) == 0);
+  while (Paged() && signals == 0) usleep(1000);
+  Pause("others ran");
+  for (std::thread* const thread : {&reader, &unmapper, &writer, &forker}) thread->join();
+  heap.From(kPage).Expect(1);
   fresh.Expect(2);
 }
 

@@ -1,0 +1,207 @@
+#include "runtime/pager/ledger.h"
+
+#include "base/log.h"
+#include "runtime/policy/fetch_size.h"
+
+namespace farmem {
+
+bool Ledger::TakesChunks(SectionId id) const {
+  return FetchSizePolicy::TakesChunks(budget_.share(id), sections_[id].spec.line_bytes);
+}
+
+std::optional<SectionId> Ledger::OpenSection(const SectionSpec& spec) {
+  Section* const section = std::ranges::find(sections_, false, &Section::open);
+  if (section == sections_.end()) return std::nullopt;
+  const auto index = static_cast<size_t>(section - sections_.begin());
+  section_count_ = std::max(section_count_, index + 1);
+  section->open = true;
+  section->spec = spec;
+  section->replacement.SetEviction(spec.eviction);
+  budget_.SetShare(SectionId(index), spec.budget_bytes / kPageSize);
+  return SectionId(index);
+}
+
+void Ledger::CloseSection(SectionId id) {
+  for (Chunk& chunk : table_.In(PageTable::kEverything)) {
+    if (chunk.section() == id) Assign(chunk, SectionId::kDefault, chunk.site());
+  }
+  sections_[id] = {};
+  budget_.SetShare(id, 0);
+}
+
+void Ledger::Assign(PageRange range, SectionId id, SiteId site) {
+  for (PageNo first = (range.first + (kChunkPages - 1)).chunk_start();
+       first + kChunkPages <= range.end; first = first + kChunkPages) {
+    if (regions_.Describe(first).paged.full() && table_.Peek(first) != nullptr)
+      Assign(table_.Use(first), id, site);
+  }
+}
+
+void Ledger::Assign(Chunk& chunk, SectionId id, SiteId site) {
+  const bool moves = chunk.section() != id;
+  if (moves) replacement(chunk.section()).Remove(chunk);
+  chunk.Assign(id, site);
+  if (moves) NoteArrival(chunk, {});
+}
+
+void Ledger::Count(const Chunk& chunk, uint64_t Traffic::*counter, uint64_t amount) {
+  traffic_.*counter += amount;
+  sections_[chunk.section()].traffic.*counter += amount;
+  sites_[static_cast<size_t>(chunk.site())].*counter += amount;
+}
+
+bool Ledger::IsReadOnly(const Chunk& chunk, size_t index) const {
+  const Traits* const traits = regions_.Find(chunk.first() + index);
+  return traits != nullptr && traits->read_only && !chunk.written_anyway();
+}
+
+bool Ledger::IsIdle(PageRange range) const {
+  for (const Chunk& chunk : table_.In(range)) {
+    if (chunk.extracting() || !(chunk.busy() & chunk.Within(range)).empty()) return false;
+  }
+  return true;
+}
+
+void Ledger::DropLines(Chunk& chunk, const PageSet& pages) {
+  if (lines_.pages() == 0) return;
+  const PageSet lined = chunk.lined() & pages;
+  for (size_t i = lined.Next(0); i < kChunkPages; i = lined.Next(i + 1))
+    lines_.Drop(chunk.entries()[i].slot);
+  chunk.ForgetLines(pages);
+}
+
+// With no pages, this only gives the chunk its place in the eviction order.
+void Ledger::NoteArrival(Chunk& chunk, const PageSet& pages) {
+  replacement(chunk.section()).OnArrival(chunk, pages, budget_.share(chunk.section()));
+}
+
+void Ledger::Arrive(Chunk& chunk, const PageSet& pages, Chunk::Mapping mapping) {
+  const PageSet fresh = pages - chunk.resident();
+  DropLines(chunk, pages);
+  chunk.Arrive(pages, mapping);
+  NoteArrival(chunk, fresh);
+}
+
+void Ledger::Depart(Chunk& chunk, const PageSet& pages) {
+  chunk.Depart(pages);
+  replacement(chunk.section()).OnDeparture(chunk, pages);
+  Count(chunk, &Traffic::pages_evicted, pages.count());
+  budget_.Repay(chunk.section(), pages.count());
+}
+
+void Ledger::Adopt(Chunk& chunk, const PageSet& pages) {
+  DropLines(chunk, pages);
+  chunk.Adopt(pages);
+  NoteArrival(chunk, {});
+}
+
+void Ledger::Unstore(Chunk& chunk, const PageSet& pages) {
+  DropLines(chunk, pages);
+  tiers_.Drop(chunk, pages);
+  if (chunk.stored().empty()) store_.ReleaseExtent(chunk);
+}
+
+void Ledger::Forget(Chunk& chunk, const PageSet& pages) {
+  if (pages.empty()) return;
+  const PageSet used = pages & (chunk.resident() | chunk.stored());
+  Unstore(chunk, pages);
+  chunk.Forget(pages);
+  replacement(chunk.section()).OnDiscard(chunk, used);
+  FetchSizePolicy::OnDiscard(chunk);
+}
+
+size_t Ledger::GiveUpSlots(size_t most) {
+  size_t count = 0;
+  for (const bool only_hot : {true, false}) {
+    for (const Section& section : sections_) {
+      const ChunkList& order = section.replacement.order();
+      for (Chunk* it = order.oldest(); it != nullptr && count < most; it = order.After(*it)) {
+        const PageSet pages =
+            (only_hot ? ReplacementPolicy::HotPages(*it) : it->resident()) & it->stored();
+        // The reclaimer may be about to use the extent of a chunk with pages on their way out.
+        if (pages.empty() || !(it->busy() & it->resident()).empty()) continue;
+        // An extent is free only once it is empty.
+        if (it->extent() != ExtentId::kNone && pages != it->stored()) continue;
+        count += pages.count();
+        Unstore(*it, pages);
+      }
+    }
+  }
+  return count;
+}
+
+void Ledger::Discard(PageRange range) {
+  for (Chunk& chunk : table_.In(range)) Forget(chunk, chunk.Within(range));
+}
+
+void Ledger::NoteRemoval(PageRange range, Clock::time_point now) {
+  for (Chunk& chunk : table_.In(range)) {
+    const PageSet resident = chunk.Within(range) & chunk.resident();
+    Forget(chunk, chunk.Within(range) - resident);
+    if (resident.empty()) continue;
+    Unstore(chunk, resident);
+    chunk.MarkRemoved(resident, now);
+    replacement(chunk.section()).OnDiscard(chunk, resident);
+  }
+}
+
+void Ledger::Unmap(PageRange range) {
+  for (Chunk& chunk : table_.In(range)) {
+    Forget(chunk, chunk.Within(range));
+    if (!chunk.Within(range).full()) continue;
+    requested_.Remove(chunk);
+    table_.Trim(chunk);
+  }
+  regions_.Erase(range);
+}
+
+void Ledger::MoveMapping(PageRange from, PageNo to, bool paging) {
+  const int64_t distance = to - from.first;
+  const auto moved = [&](PageRange range) {
+    return PageRange::Of(range.first + distance, range.pages());
+  };
+  Unmap(moved(from));
+  for (PageRange rest = from; !rest.empty();) {
+    auto [part, traits] = regions_.First(rest);
+    rest.first = part.end;
+    if (!traits) continue;
+    if (paging && traits->paged && !table_.Cover(moved(part))) {
+      Die(absl::ResourceExhaustedError(
+          "there is no address space to follow far memory to its new address; raise ulimit -v"));
+    }
+    traits->pins = 0;  // They are held, and released, by address.
+    regions_.Assign(moved(part), *traits);
+  }
+  regions_.Update(from, [](Traits& traits) { traits.guard = false; });
+
+  for (Chunk& source : table_.In(from)) {
+    store_.ReleaseExtent(source);  // Its slots are about to belong to other chunks.
+    const PageSet pages = source.Within(from);
+    // The pages fall into at most two chunks.
+    const PageNo landing = moved(source.range()).first.chunk_start();
+    for (const PageNo first : {landing, landing + kChunkPages}) {
+      const PageSet part = pages & (source.resident() | source.stored()) &
+                           source.Within(PageRange::Of(first + -distance, kChunkPages));
+      if (part.empty()) continue;
+      table_.Use(first).TakeFrom(source, part, distance);
+      NoteArrival(table_.Use(first), {});
+    }
+    Forget(source, pages);
+  }
+}
+
+void Ledger::ResetAfterFork() {
+  for (Section& section : sections_) {
+    section.traffic = {};
+    section.replacement.OnProgress();
+    section.replacement.SetEviction(section.spec.eviction);
+  }
+  traffic_ = {};
+  sites_ = {};
+  budget_.CancelOverdrafts();
+  budget_.SetRecordingWindow(std::nullopt);  // A forked child is not recorded.
+  slots().FreezeAll();
+  for (Chunk& chunk : table_.In(PageTable::kEverything)) chunk.ResetAfterFork();
+}
+
+}  // namespace farmem

@@ -1,0 +1,116 @@
+// Everything that a forked child needs to find its pages. It makes the changes of state that the
+// policies and tiers must hear of; see pages/chunk.h for the rest.
+#pragma once
+
+#include <optional>
+
+#include "runtime/budget/budget.h"
+#include "runtime/pages/page_table.h"
+#include "runtime/pages/regions.h"
+#include "runtime/policy/replacement.h"
+#include "runtime/tiers/line_cache.h"
+#include "runtime/tiers/store_tier.h"
+
+namespace farmem {
+
+// What has been done for the pages of a process, a section, or an allocation site.
+struct Traffic {
+  uint64_t demand_faults = 0;
+  uint64_t pages_fetched = 0;
+  uint64_t pages_prefetched = 0;
+  uint64_t pages_evicted = 0;
+};
+
+// A part of memory with a share of the budget and an eviction order of its own. Each chunk belongs
+// to one. A closed section is empty, and has no share.
+struct Section {
+  bool open = false;
+  SectionSpec spec;
+  ReplacementPolicy replacement;
+  Traffic traffic;
+};
+
+class Ledger {
+ public:
+  Ledger() { sections_[SectionId::kDefault].open = true; }
+
+  // These are for any thread. Tables and lines are for what their headers allow without the lock.
+  size_t limit() const ABSL_NO_THREAD_SAFETY_ANALYSIS { return budget_.limit(); }
+  size_t local_pages() const ABSL_NO_THREAD_SAFETY_ANALYSIS { return budget_.pages(); }
+  const PageTable& unlocked_table() const ABSL_NO_THREAD_SAFETY_ANALYSIS { return table_; }
+  const LineCache& unlocked_lines() const ABSL_NO_THREAD_SAFETY_ANALYSIS { return lines_; }
+  Tiers& tiers() { return tiers_; }
+  // The first call draws the key, before any worker runs.
+  const Digester& digester() { return digester_ ? *digester_ : digester_.emplace(); }
+
+  PageTable& table() FARMEM_LOCKED { return table_; }
+  RegionMap& regions() FARMEM_LOCKED { return regions_; }
+  Budget& budget() FARMEM_LOCKED { return budget_; }
+  SlotMap& slots() FARMEM_LOCKED { return store_.slots(); }
+  LineCache& lines() FARMEM_LOCKED { return lines_; }
+  const Usage& usage() const FARMEM_LOCKED { return table_.usage(); }
+  size_t bytes() FARMEM_LOCKED { return table_.bytes() + regions_.bytes() + slots().bytes(); }
+
+  // Ids below this have been used.
+  size_t section_count() const FARMEM_LOCKED { return section_count_; }
+  const Section& section(SectionId id) const FARMEM_LOCKED { return sections_[id]; }
+  ReplacementPolicy& replacement(SectionId id) FARMEM_LOCKED { return sections_[id].replacement; }
+  bool TakesChunks(SectionId id) const FARMEM_LOCKED;
+  // Nothing if kMostSections are open.
+  std::optional<SectionId> OpenSection(const SectionSpec& spec) FARMEM_LOCKED;
+  // Its chunks join the default section.
+  void CloseSection(SectionId id) FARMEM_LOCKED;
+  // Takes the whole chunks of the range that are paged.
+  void Assign(PageRange range, SectionId id, SiteId site) FARMEM_LOCKED;
+
+  void Count(const Chunk& chunk, uint64_t Traffic::*counter, uint64_t amount) FARMEM_LOCKED;
+  const Traffic& traffic() const FARMEM_LOCKED { return traffic_; }
+  const Traffic& traffic(SiteId id) const FARMEM_LOCKED { return sites_[static_cast<size_t>(id)]; }
+
+  // Chunks that have resident pages which the program wants evicted or flushed.
+  ChunkList& requested() FARMEM_LOCKED { return requested_; }
+  bool IsReadOnly(const Chunk& chunk, size_t index) const FARMEM_LOCKED;
+  // Whether no worker is using a page of the range.
+  bool IsIdle(PageRange range) const FARMEM_LOCKED;
+
+  void Arrive(Chunk& chunk, const PageSet& pages, Chunk::Mapping mapping) FARMEM_LOCKED;
+  void Depart(Chunk& chunk, const PageSet& pages) FARMEM_LOCKED;
+  void Adopt(Chunk& chunk, const PageSet& pages) FARMEM_LOCKED;
+  // Gives up the pages' copies.
+  void Unstore(Chunk& chunk, const PageSet& pages) FARMEM_LOCKED;
+  // Makes them Zero.
+  void Forget(Chunk& chunk, const PageSet& pages) FARMEM_LOCKED;
+  // Gives up the copies of up to `most` resident pages, the hot ones first, so that other pages can
+  // have their slots. Returns how many that was.
+  size_t GiveUpSlots(size_t most) FARMEM_LOCKED;
+
+  // These need ranges with no busy or staged page.
+  void Discard(PageRange range) FARMEM_LOCKED;
+  // For a discard that the kernel has announced, and has perhaps not made yet.
+  void NoteRemoval(PageRange range, Clock::time_point now) FARMEM_LOCKED;
+  void Unmap(PageRange range) FARMEM_LOCKED;
+  // Leaves the old regions, with no pages. Ends the process if there is no room for the new
+  // entries.
+  void MoveMapping(PageRange from, PageNo to, bool paging) FARMEM_LOCKED;
+  void ResetAfterFork() FARMEM_LOCKED;
+
+ private:
+  void DropLines(Chunk& chunk, const PageSet& pages) FARMEM_LOCKED;
+  void Assign(Chunk& chunk, SectionId id, SiteId site) FARMEM_LOCKED;
+  void NoteArrival(Chunk& chunk, const PageSet& pages) FARMEM_LOCKED;
+
+  std::optional<Digester> digester_;
+  PageTable table_ FARMEM_GUARDED;
+  RegionMap regions_ FARMEM_GUARDED;
+  Budget budget_ FARMEM_GUARDED{table_.usage()};
+  StoreTier store_;
+  Tiers tiers_{store_};
+  LineCache lines_ FARMEM_GUARDED;
+  PerSection<Section> sections_ FARMEM_GUARDED;
+  size_t section_count_ FARMEM_GUARDED = 1;
+  ChunkList requested_ FARMEM_GUARDED{ChunkList::kRequests};
+  Traffic traffic_ FARMEM_GUARDED;
+  std::array<Traffic, 256> sites_ FARMEM_GUARDED{};
+};
+
+}  // namespace farmem

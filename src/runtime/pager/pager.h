@@ -1,0 +1,195 @@
+// What the program's threads and the workers share, under one lock.
+//
+// A worker claims pages under the lock, does the slow part without it, and settles under it again.
+// Whoever holds the lock touches no far memory, not even its own stack, makes no request of the
+// userfaultfd or the store, and calls no prefetch policy.
+#pragma once
+
+#include "base/generation.h"
+#include "runtime/pager/doorbell.h"
+#include "runtime/pager/fault_timer.h"
+#include "runtime/pager/hint_ring.h"
+#include "runtime/pager/ledger.h"
+#include "runtime/pager/prefetch_policies.h"
+#include "runtime/policy/fetch_size.h"
+#include "runtime/policy/protection.h"
+#include "runtime/tiers/staging.h"
+
+namespace farmem {
+
+struct Counters {
+  uint64_t pages_written = 0;
+  uint64_t huge_pages_moved = 0;
+  uint64_t bytes_gathered = 0;  // From gathers, lines and functions in the store.
+  // Markers are the only prefetched pages whose use can be seen.
+  uint64_t markers_fetched = 0;
+  uint64_t markers_in_time = 0;
+  uint64_t markers_late = 0;
+  // The quickest that a page has lately gone to the store, as part of a large write.
+  Duration page_time = kForever;
+};
+
+// Work for the prefetch thread.
+struct Request {
+  Prefetch pages;
+  bool protect = false;                     // Install small pages write-protected.
+  bool hinted = false;                      // The program itself has asked.
+  SectionId section = SectionId::kDefault;  // Unless hinted, it is only for this section's pages.
+};
+
+// What the program may do with its pages unseen. Each includes those before it.
+enum class PinRisk : uint8_t {
+  kNone,
+  kLent,            // It lends pages to the kernel, so a frame must never be used for other pages.
+  kUnseenIo,        // Its descriptors cannot be seen, so the next must be assumed.
+  kAsynchronousIo,  // It may pin any page, which only a move would notice.
+};
+
+enum class Role : uint8_t { kPrefetcher, kFaultThread, kReclaimer, kControl, kProgram };
+
+class Pager final : public Residency {
+ public:
+  // Bells ring after the lock is released, so that no one wakes only to wait for it.
+  class ABSL_SCOPED_LOCKABLE Lock {
+   public:
+    explicit Lock(const Pager& pager)
+        ABSL_EXCLUSIVE_LOCK_FUNCTION(pager_lock) ABSL_NO_THREAD_SAFETY_ANALYSIS : pager_(pager) {
+      pager.mutex_.lock();
+    }
+    Lock(const Lock&) = delete;
+    Lock& operator=(const Lock&) = delete;
+    ~Lock() ABSL_UNLOCK_FUNCTION() ABSL_NO_THREAD_SAFETY_ANALYSIS;
+
+   private:
+    KeptAcrossFork kept_;  // The ledger outlives a fork, and grows only under the lock.
+    const Pager& pager_;
+  };
+
+  // A forked child makes a new pager for the old ledger.
+  explicit Pager(Ledger& ledger, const Pager* parent = nullptr) ABSL_NO_THREAD_SAFETY_ANALYSIS
+      : ledger_(ledger),
+        staging_(ledger.usage(), ledger.budget(), frames_),
+        pin_risk_(parent == nullptr ? PinRisk::kNone : parent->pin_risk_) {}
+
+  // For any thread.
+
+  Ledger& ledger() const { return ledger_; }
+  PrefetchPolicies& policies() { return policies_; }
+  Doorbell& bell(Role role) const { return bells_[static_cast<size_t>(role)]; }
+  // Null unless there are workers.
+  const Mover* mover() const { return mover_; }
+  // Once there are. Returns false if too many hints are waiting.
+  bool Post(const Hint& hint);
+  Duration usual_wait() const ABSL_NO_THREAD_SAFETY_ANALYSIS { return fault_timer_.usual(); }
+  // Following pointers is worth its cost while this is positive.
+  std::atomic<int>& follow_credit() { return follow_credit_; }
+  // The page that a compiled loop is waiting for out of turn. It would mislead the policy.
+  std::atomic<PageNo>& awaited() { return awaited_; }
+  static inline constinit std::atomic<bool> has_lost_pages = false;
+  // For the decisions that wait, so that a simulation can repeat them.
+  using Now = Clock::time_point (*)();
+  static inline constinit Now now = [] { return Clock::now(); };
+
+  // These take the lock.
+
+  // Before any worker runs, and after all have ended. The budget pays for their buffers.
+  void Attach(const Mover& mover, size_t buffer_pages) FARMEM_UNLOCKED;
+  void Detach() FARMEM_UNLOCKED;
+  void SetLimit(size_t pages) FARMEM_UNLOCKED;
+  // Fails, and changes nothing, if the budget cannot hold it beside that many pinned pages.
+  absl::StatusOr<SectionId> OpenSection(const SectionSpec& spec, size_t pinned) FARMEM_UNLOCKED;
+  void CloseSection(SectionId id) FARMEM_UNLOCKED;
+  void Assign(PageRange range, SectionId id, SiteId site) FARMEM_UNLOCKED;
+  void RaisePinRisk(PinRisk risk) FARMEM_UNLOCKED;
+  PageSet Missing(PageNo first, const PageSet& pages) const override FARMEM_UNLOCKED;
+
+  // The rest need the lock.
+
+  FramePool& frames() FARMEM_LOCKED { return frames_; }
+  StagingArea& staging() FARMEM_LOCKED { return staging_; }
+  FetchSizePolicy& fetch_size() FARMEM_LOCKED { return fetch_size_; }
+  ProtectionPolicy& protection() FARMEM_LOCKED { return protection_; }
+  Counters& counters() FARMEM_LOCKED { return counters_; }
+  FaultTimer& fault_timer() FARMEM_LOCKED { return fault_timer_; }
+  PinRisk pin_risk() const FARMEM_LOCKED { return pin_risk_; }
+
+  void Wake(Role role) FARMEM_LOCKED { to_wake_ |= Bit(role); }
+  // Asks to be woken by the next NoteProgress.
+  void WaitForProgress(Role role) FARMEM_LOCKED { waiting_ |= Bit(role); }
+  // Has the control thread woken once Usage::activity has grown by that much.
+  void SetAlarm(uint64_t activity) FARMEM_LOCKED;
+  // Pages have stopped being busy, or a fence has been lifted.
+  void NoteProgress() FARMEM_LOCKED;
+  // The same, when the budget or what may be evicted has changed.
+  void Rebalance() FARMEM_LOCKED;
+
+  // If there is no room, the reclaimer is woken.
+  bool HasRoomFor(const Chunk& chunk, size_t pages) FARMEM_LOCKED;
+  bool HasSpareFrames() const FARMEM_LOCKED;
+  // Claims pages to bring in, and lets the reclaimer know.
+  void Claim(Chunk& chunk, const PageSet& pages) FARMEM_LOCKED;
+  // Gives the chunk to the reclaimer, if it has resident pages that the program has asked about.
+  void QueueIfRequested(Chunk& chunk) FARMEM_LOCKED;
+
+  // The prefetch thread's queues. A request is dropped if there is no room.
+  std::optional<Hint> NextHint() { return hints_->Pop(); }
+  BoundedVector<Request, 2 * PrefetchList::kCapacity>& requests() FARMEM_LOCKED {
+    return requests_;
+  }
+  void Ask(const Request& request) FARMEM_LOCKED;
+  const Request* RequestFor(PageNo page) const FARMEM_LOCKED;
+  // Busy pages that could not be fetched, and are to be poisoned.
+  BoundedVector<PageNo, 1024>& failed_pages() FARMEM_LOCKED { return failed_pages_; }
+
+  // No worker starts on a fenced chunk: the program is changing its mappings, or has changed them
+  // and the ledger does not know yet. The last fence to be added is the first to be lifted.
+  void AddFence(PageRange range) FARMEM_LOCKED { fences_.Push(range); }
+  void LiftFence() FARMEM_LOCKED;
+  bool IsFenced(PageNo page) const FARMEM_LOCKED;
+  // How many have been lifted. Nothing while one is up.
+  std::optional<uint64_t> fences_lifted() const FARMEM_LOCKED {
+    return fences_.empty() ? std::optional(fences_lifted_) : std::nullopt;
+  }
+
+  // During a fork, faults are served even above the budget, but nothing leaves or is prefetched.
+  bool forking() const FARMEM_LOCKED { return forking_; }
+  void set_forking(bool forking) FARMEM_LOCKED { forking_ = forking; }
+  // While the store reads pages for a gather or a function, no slot is given to a write.
+  bool store_is_reading() const FARMEM_LOCKED { return store_is_reading_; }
+  void set_store_is_reading(bool reading) FARMEM_LOCKED { store_is_reading_ = reading; }
+
+  BoundedVector<uint32_t, 96>& runtime_threads() FARMEM_LOCKED { return runtime_threads_; }
+
+ private:
+  static constexpr unsigned Bit(Role role) { return 1U << static_cast<unsigned>(role); }
+  void MakeSectionPolicy(SectionId id) FARMEM_UNLOCKED;
+
+  Ledger& ledger_;
+  PrefetchPolicies policies_;
+  std::unique_ptr<HintRing> hints_;
+  std::atomic<const Mover*> mover_ = nullptr;
+  std::atomic<int> follow_credit_ = 0;
+  std::atomic<PageNo> awaited_;
+  mutable std::array<Doorbell, 5> bells_;
+
+  mutable Mutex mutex_;
+  mutable unsigned to_wake_ FARMEM_GUARDED = 0;
+  unsigned waiting_ FARMEM_GUARDED = 0;
+  uint64_t alarm_ FARMEM_GUARDED = UINT64_MAX;
+  FramePool frames_ FARMEM_GUARDED;
+  StagingArea staging_ FARMEM_GUARDED;
+  FetchSizePolicy fetch_size_ FARMEM_GUARDED;
+  ProtectionPolicy protection_ FARMEM_GUARDED;
+  Counters counters_ FARMEM_GUARDED;
+  FaultTimer fault_timer_ FARMEM_GUARDED;
+  BoundedVector<Request, 2 * PrefetchList::kCapacity> requests_ FARMEM_GUARDED;
+  BoundedVector<PageNo, 1024> failed_pages_ FARMEM_GUARDED;
+  BoundedVector<PageRange, 2> fences_ FARMEM_GUARDED;
+  uint64_t fences_lifted_ FARMEM_GUARDED = 0;
+  BoundedVector<uint32_t, 96> runtime_threads_ FARMEM_GUARDED;
+  PinRisk pin_risk_ FARMEM_GUARDED;
+  bool forking_ FARMEM_GUARDED = false;
+  bool store_is_reading_ FARMEM_GUARDED = false;
+};
+
+}  // namespace farmem

@@ -1,0 +1,133 @@
+#include "runtime/policy/fetch_size.h"
+
+namespace farmem {
+namespace {
+
+// One chunk in use, one coming in and one going out.
+constexpr size_t kSmallestForChunks = 3 * kChunkPages;
+// Shorter runs travel as single pages, and need no frame.
+constexpr size_t kPagesForFrame = kChunkPages / 4 + 1;
+// Moving more scattered pages than this into a frame costs more than copying the rest in.
+constexpr size_t kMostMerged = 3 * kChunkPages / 8;
+
+// A first touch next to a resident page fills this many, and a few such touches fill the chunk.
+constexpr size_t kZerosAround = 16;
+constexpr uint8_t kFirstTouchesForChunk = 3;
+// A huge page of zeros was wasted if it leaves with this many unused.
+constexpr size_t kMostlyZeros = kChunkPages * 7 / 8;
+
+// A chunk is scattered after so many rounds in which the same part, of at most this size, is
+// written.
+constexpr int16_t kRoundsToScatter = 2;
+constexpr size_t kMostWrittenIfSparse = kChunkPages * 5 / 8;
+// It comes whole again after so many misses in order, which show a sweep.
+constexpr uint8_t kMissesOfSweep = 12;
+// Or when its small pages thrash too. It then waits for rounds that cost more than the attempt did.
+constexpr uint16_t kMissesOfThrashing = 4 * kChunkPages;
+constexpr int16_t kRoundsAfterFailure = 256;
+// With this much rewritten it fills up. That lasts two rounds, since a stream that runs past its
+// end makes one round say nothing.
+constexpr size_t kNearlyAll = kChunkPages * 3 / 4;
+constexpr uint8_t kRoundsOfFillingUp = 2;
+
+void EndScatter(ChunkHistory& history) {
+  history.last_written = {};
+  history.sparse_rounds = 0;
+  history.misses = history.last_miss = history.misses_in_order = history.full_rounds = 0;
+}
+
+void LookForScatter(ChunkHistory& history, const FetchSizePolicy::Evicted& pages) {
+  const auto& [taken, written, zeros] = pages;
+  if (history.sparse_rounds >= 0 && !written.empty() && zeros.count() > taken.count() / 4 &&
+      written.Next(zeros.Next(0)) < kChunkPages) {
+    history.sparse_rounds = kRoundsToScatter;
+  }
+  if (!taken.full() || history.sparse_rounds >= kRoundsToScatter) return;
+  const size_t again = (written & std::exchange(history.last_written, written)).count();
+  const bool sparse = again > written.count() / 2 && written.count() <= kMostWrittenIfSparse;
+  history.sparse_rounds = static_cast<int16_t>(sparse ? history.sparse_rounds + 1
+                                                      : std::min<int>(history.sparse_rounds, 0));
+}
+
+bool NeedsOnlyPart(const FetchSizePolicy::FirstTouch& touch) {
+  return touch.needed[touch.index] && !touch.needed.full();
+}
+
+}  // namespace
+
+bool FetchSizePolicy::TakesChunks(size_t capacity, size_t line_bytes) {
+  return capacity >= kSmallestForChunks && (line_bytes == 0 || line_bytes == kChunkSize);
+}
+
+bool FetchSizePolicy::IsScattered(const Chunk& chunk) {
+  return chunk.history().sparse_rounds >= kRoundsToScatter;
+}
+
+size_t FetchSizePolicy::StepOf(const Prefetch& request, bool takes_chunks) {
+  const size_t run = std::min<size_t>(request.count, kChunkPages - request.first.index_in_chunk());
+  return takes_chunks && request.stride == 1 && run >= kPagesForFrame ? run : 1;
+}
+
+PageSet FetchSizePolicy::PagesForRun(const Chunk& chunk, const ChunkTraits& traits,
+                                     const PageSet& run, bool certain, bool can_merge) {
+  PageSet pages = chunk.far() & run;
+  if (run.full() && traits.movable.full() && (certain || !pages.empty())) {
+    const PageSet& resident = chunk.resident();
+    if (resident.empty() || (can_merge && resident.count() <= kMostMerged &&
+                             chunk.removed().empty() && (resident - traits.evictable).empty())) {
+      pages = run;
+    } else if (certain) {
+      pages = run - resident;
+    }
+  }
+  return pages - chunk.lost();
+}
+
+bool FetchSizePolicy::FillsWholeChunk(const FirstTouch& touch) const {
+  return touch.may_be_whole && touch.untouched.full() && !NeedsOnlyPart(touch) &&
+         dense_first_touch_.good();
+}
+
+FetchSizePolicy::Fill FetchSizePolicy::FillSmallPages(Chunk& chunk, const FirstTouch& touch,
+                                                      bool repeated) {
+  const size_t i = touch.index;
+  if (!repeated) OnMiss(chunk, i);
+  if (i == 0 || !chunk.resident()[i - 1] || IsScattered(chunk) || NeedsOnlyPart(touch))
+    return {PageSet::Only(i)};
+  const bool dense =
+      touch.may_be_whole && !repeated && ++chunk.history().first_touches == kFirstTouchesForChunk;
+  if (dense) dense_first_touch_.Add(2);
+  return {PageSet::Of({i, std::min(touch.untouched.NextRun(i).end, i + kZerosAround)}), dense};
+}
+
+void FetchSizePolicy::OnMiss(Chunk& chunk, size_t index) {
+  if (!IsScattered(chunk)) return;
+  ChunkHistory& history = chunk.history();
+  const size_t last = std::exchange(history.last_miss, static_cast<uint16_t>(index));
+  const PageSet::Run between{std::min(index, last) + 1, std::max(index, last)};
+  // A sweep passes unseen over the pages that the scatter left resident.
+  if (between.first == between.end) {
+    ++history.misses_in_order;
+  } else if (index == last || !(PageSet::Of(between) - chunk.resident()).empty()) {
+    history.misses_in_order = 0;
+  }
+  const bool thrashing = ++history.misses > kMissesOfThrashing;
+  if (history.misses_in_order >= kMissesOfSweep || thrashing) EndScatter(history);
+  if (thrashing) history.sparse_rounds = -kRoundsAfterFailure;
+}
+
+void FetchSizePolicy::OnEviction(Chunk& chunk, const Evicted& pages, bool ranks) {
+  ChunkHistory& history = chunk.history();
+  if (!keeps_chunks_whole_ && !ranks) LookForScatter(history, pages);
+  if ((pages.changed & chunk.stored()).count() >= kNearlyAll && (FillsUp(chunk) || !chunk.huge())) {
+    if (IsScattered(chunk)) EndScatter(history);  // All of it is used, so small pages save nothing.
+    history.full_rounds = kRoundsOfFillingUp;
+  } else if (FillsUp(chunk)) {
+    --history.full_rounds;
+  }
+  if (std::exchange(history.filled_on_guess, false))
+    dense_first_touch_.Add(pages.zeros.count() > kMostlyZeros ? -2 : 1);
+  if (!pages.taken.empty()) history.first_touches = 0;
+}
+
+}  // namespace farmem

@@ -1,0 +1,25 @@
+// Reads far pages without the workers: for a forked child that has none yet, and for a process that
+// is about to do without them.
+#pragma once
+
+#include <absl/functional/function_ref.h>
+
+#include "runtime/pager/ledger.h"
+
+namespace farmem {
+
+// Puts each of the pages at its offset in a chunk-sized buffer. Returns 0 or an errno value.
+using ChunkReader =
+    absl::FunctionRef<int(const PageEntry* entries, const PageSet& pages, uint8_t attempt)>;
+
+// A ChunkReader, for a queue with nothing in flight.
+int ReadAndWait(Ledger& ledger, const PageEntry* entries, const PageSet& pages, const Io& io);
+
+// Reads, checks and patches the pages. Returns 0 or an errno value. The ledger must not change
+// meanwhile. This allocates nothing and takes no lock.
+int ReadChecked(Ledger& ledger, const Chunk& chunk, const PageSet& pages, PageNo buffer,
+                ChunkReader read);
+
+const char* FetchErrorText(int error);
+
+}  // namespace farmem

@@ -1,0 +1,109 @@
+// Brings claimed pages in: reads them, checks them and installs them. The fault thread and the
+// prefetch thread have one each. Nothing here allocates.
+#pragma once
+
+#include "runtime/workers/context.h"
+#include "runtime/workers/thresholds.h"
+
+namespace farmem {
+
+class Loader {
+ public:
+  Loader(WorkerContext context, Queue& queue, Lane lane);
+
+  // False if there was no address space for them.
+  bool has_buffers() const { return !buffers_.range().empty(); }
+  bool idle() const {
+    return chunks_in_flight() == 0 && free_pages_.size() == buffers_.range().pages();
+  }
+  bool has_room_for_page() const { return !free_pages_.empty(); }
+  bool has_room_for_chunk() const;
+  size_t chunks_in_flight() const { return kChunksInFlight - free_chunks_.size(); }
+
+  // The Start methods need room. They claim the pages, and leave the rest to Poll. A marker is
+  // staged instead of installed, unless a thread already waits for it.
+
+  // A Far page, or a Zero one that is no marker.
+  void StartPage(Chunk& chunk, size_t index, bool protect, bool marker) FARMEM_LOCKED;
+  // Far and Zero pages. If `pages` is the whole chunk it goes in as a huge page, and any resident
+  // pages are merged into that.
+  void StartChunk(Chunk& chunk, const PageSet& pages, Frame frame, bool marker) FARMEM_LOCKED;
+  // Needs room for both a page and a chunk.
+  void StartStaged(Chunk& chunk, size_t index, bool protect) FARMEM_LOCKED;
+
+  // For the fault thread, when a thread waits for a page that is on its way.
+  void NoteWait() { hurry_ = true; }
+
+  // Does what can be done without waiting, and returns whether that was anything.
+  bool Poll() FARMEM_UNLOCKED;
+
+ private:
+  static constexpr uint64_t kChunkTag = uint64_t{1} << 32;
+
+  struct PageLoad {
+    Chunk* chunk;
+    size_t index;
+    bool protect;
+    bool marker;
+    bool fetched;  // Otherwise it is zeros, or comes from the staging area and has been checked.
+    bool patched;
+    uint8_t attempt;
+    int error;
+  };
+  struct ChunkLoad {
+    Chunk* chunk;
+    Frame frame;
+    PageSet fetched;
+    PageSet zeros;
+    PageSet merged;
+    PageSet patched;
+    PageSet unchecked;
+    PageSet mapped;   // Those of them that are copied straight from the store.
+    PageSet damaged;  // One of their copies was wrong.
+    uint8_t attempt;
+    bool staged;
+    bool marker;
+    bool has_page_table;
+    size_t transfers;
+    int error;
+  };
+
+  std::byte* buffer(size_t id) const { return (buffers_.range().first + id).pointer(); }
+  void CheckVacant(const Chunk& chunk, const PageSet& occupied) const;
+  void ForgetGuarded(Chunk& chunk, const PageSet& marked) FARMEM_LOCKED;
+  void FinishPages() FARMEM_UNLOCKED;
+  void Send() FARMEM_UNLOCKED;
+  void Reap();
+  bool MayTryAgain(int error, uint8_t& attempt) const;
+  // Returns false if some pages are being read again.
+  bool CheckChunk(size_t id);
+  void FinishChunk(ChunkLoad& load) FARMEM_UNLOCKED;
+  void ApplyPatches(const Chunk& chunk, size_t index, std::byte* bytes) FARMEM_UNLOCKED;
+  void InstallChunk(ChunkLoad& load) FARMEM_UNLOCKED;
+  int Check(const Chunk& chunk, size_t index, const std::byte* bytes) const;
+  int CopyAndCheck(const Chunk& chunk, size_t index, std::byte* to) const;
+  void CountFetched(const Chunk& chunk, size_t pages) FARMEM_LOCKED;
+  bool CountMarker(bool wanted) FARMEM_LOCKED;
+  void Fail(Chunk& chunk, const PageSet& pages, int error) FARMEM_UNLOCKED;
+
+  Pager& pager_;
+  Ledger& ledger_;
+  const Mover& mover_;
+  const std::string& store_name_;
+  Queue& queue_;
+  Lane lane_;
+  raw::Mapping buffers_;
+  size_t transfers_ = 0;
+  bool hurry_ = false;
+  bool reported_failure_ = false;
+  std::array<PageLoad, kPrefetchPages> pages_{};
+  std::array<ChunkLoad, kChunksInFlight> chunks_{};
+  BoundedVector<size_t, kPrefetchPages> free_pages_;
+  BoundedVector<size_t, kPrefetchPages> unsent_pages_;
+  BoundedVector<size_t, kPrefetchPages> ready_pages_;
+  BoundedVector<size_t, kChunksInFlight> free_chunks_;
+  BoundedVector<size_t, kChunksInFlight> unsent_chunks_;
+  BoundedVector<size_t, kChunksInFlight> ready_chunks_;
+};
+
+}  // namespace farmem

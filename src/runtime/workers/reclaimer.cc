@@ -1,0 +1,341 @@
+#include "runtime/workers/reclaimer.h"
+
+#include "base/log.h"
+
+namespace farmem {
+
+Reclaimer::Reclaimer(WorkerContext context, Controller& controller, Queue& queue)
+    : pager_(context.pager),
+      ledger_(pager_.ledger()),
+      mover_(context.mover),
+      store_name_(context.store_name),
+      controller_(controller),
+      queue_(queue),
+      io_uring_(pager_),
+      place_([this](Store&) {
+        placed_ = controller_.Place(*batches_[*unplaced_].chunk, batches_[*unplaced_].dirty);
+        return true;
+      }),
+      place_task_(place_, &pager_.bell(Role::kReclaimer)) {
+  for (size_t id = 0; id < kBatches; ++id) free_batches_.Push(id);
+}
+
+bool Reclaimer::Step() {
+  if (warning_ && !std::exchange(warned_, true))
+    Log(LogLevel::kWarn, "pages stay in RAM above the budget: %s", warning_->c_str());
+  if (unplaced_ && place_task_.done()) {
+    const size_t id = *std::exchange(unplaced_, std::nullopt);
+    placed_.ok() ? Write(id) : Finish(id, placed_);
+    return true;
+  }
+  const bool reaped = ReapWrites();
+  if (DropSpareFrame()) return true;
+  if (unplaced_ || free_batches_.empty() || transfers_ + kChunkPages > kQueueDepth) return reaped;
+  const size_t id = free_batches_.Pop();
+  batches_[id].frame = mover_.small_frame(kFirstEvictionFrame + id);
+  const Search search = FindVictims(batches_[id]);
+  search == Search::kFound ? Evict(id) : free_batches_.Push(id);
+  return reaped || search != Search::kNothingToDo || (warning_ && !warned_);
+}
+
+void Reclaimer::Freeze(absl::FunctionRef<void()> step) {
+  const Pager::Lock lock(pager_);
+  step();
+}
+
+PageSet Reclaimer::Evictable(const Chunk& chunk) {
+  if (pager_.forking() || pager_.IsFenced(chunk.first())) return {};
+  const ChunkTraits traits = ledger_.regions().Describe(chunk.first());
+  const PageSet pages = (chunk.resident() & traits.evictable) - chunk.busy();
+  if (pager_.pin_risk() < PinRisk::kUnseenIo) return pages;
+  return pages & (chunk.clean() | (mover_.can_move() ? traits.movable : PageSet()));
+}
+
+// The program's own hints come first, and then the sections take turns.
+Reclaimer::Search Reclaimer::FindVictims(Batch& batch) {
+  ranks_ = pager_.policies().RanksVictims();
+  awaits_pins_ = false;
+  size_t sections = 0;
+  {
+    const Pager::Lock lock(pager_);
+    pager_.staging().DropStaleChunks();
+    if (ClaimRequested(batch)) return Search::kFound;
+    sections = ledger_.section_count();
+  }
+  for (size_t left = sections; left-- > 0;) {
+    const auto id = SectionId(++turn_ % sections);
+    if (ranks_ && id == SectionId::kDefault && ClaimByRank(batch)) return Search::kFound;
+    const Pager::Lock lock(pager_);
+    if (const Search search = FindVictimsIn(id, batch); search != Search::kNothingToDo)
+      return search;
+    if (left == 0 && ledger_.slots().may_have_empty_slab()) pager_.Wake(Role::kControl);
+  }
+  return Search::kNothingToDo;
+}
+
+bool Reclaimer::ClaimRequested(Batch& batch) {
+  while (Chunk* const chunk = ledger_.requested().oldest()) {
+    if (pager_.forking() || pager_.IsFenced(chunk->first())) {
+      pager_.WaitForProgress(Role::kReclaimer);
+      break;
+    }
+    // Busy pages keep their requests, and are queued again when they are back.
+    const auto [request, pages] = chunk->TakeRequest();
+    const bool stays = request == Chunk::Request::kFlush;
+    if (!stays) ledger_.requested().Remove(*chunk);
+    if (Claim(batch, *chunk, stays ? pages - chunk->clean() : pages)) {
+      batch.stays = stays;
+      return true;
+    }
+    pager_.NoteProgress();
+  }
+  return false;
+}
+
+bool Reclaimer::IsDue(SectionId id) {
+  return pressure_[id].evicting = ledger_.budget().NeedsEviction(id, pressure_[id].evicting);
+}
+
+bool Reclaimer::ClaimByRank(Batch& batch) {
+  ReplacementPolicy* policy = nullptr;
+  if (const Pager::Lock lock(pager_); IsDue(SectionId::kDefault) && !pager_.forking())
+    policy = &ledger_.replacement(SectionId::kDefault);
+  const std::optional<ReplacementPolicy::Victims> victims =
+      policy == nullptr ? std::nullopt : policy->ChooseByRank(*this, pager_.policies());
+  if (!victims) return false;
+  const Pager::Lock lock(pager_);
+  Chunk* const chunk = Find(victims->chunk);
+  return chunk != nullptr && Claim(batch, *chunk, victims->pages);
+}
+
+Reclaimer::Search Reclaimer::FindVictimsIn(SectionId id, Batch& batch) {
+  if (!IsDue(id)) return Search::kNothingToDo;
+  if (const auto victims =
+          pager_.forking() ? std::nullopt : ledger_.replacement(id).Choose(*this)) {
+    return !victims->pages.empty() && Claim(batch, *Find(victims->chunk), victims->pages)
+               ? Search::kFound
+               : Search::kKeepLooking;
+  }
+  pressure_[id].evicting = false;
+  if (!ledger_.budget().NeedsEviction(id)) return Search::kNothingToDo;
+  if (pager_.forking() || !pager_.fences_lifted() || !mover_.events().empty() ||
+      ledger_.usage().of(id).leaving > 0) {
+    pager_.WaitForProgress(Role::kReclaimer);
+  } else if (MayOverdraw(id)) {
+    ledger_.budget().Overdraw(id);
+    pager_.NoteProgress();
+  }
+  return Search::kNothingToDo;
+}
+
+// The kernel can leave unpinning to a worker, so pins for I/O pile up until the program pauses.
+bool Reclaimer::MayOverdraw(SectionId id) {
+  if (warning_ || ledger_.usage().of(id).charged <= ledger_.budget().share(id) + kQuietOverdraft)
+    return true;
+  const bool blind = pager_.pin_risk() >= PinRisk::kUnseenIo && !mover_.can_move();
+  std::optional<Clock::time_point>& since = pressure_[id].stuck_since;
+  if (!since) since = Pager::now();
+  awaits_pins_ = !blind && Pager::now() - *since < kWaitForPins;
+  if (awaits_pins_) return false;
+  warning_ = !blind ? "the rest is locked or pinned; lock less, or raise --local"
+             : pager_.pin_risk() == PinRisk::kUnseenIo
+                 ? "there is no telling whether the program uses io_uring, whose buffers cannot be "
+                   "evicted safely without UFFDIO_MOVE; mount /proc, or use Linux 6.8 or later"
+                 : "the program uses io_uring or AIO, whose buffers cannot be evicted safely "
+                   "without UFFDIO_MOVE; use Linux 6.8 or later";
+  return true;
+}
+
+// Takes those of the pages that may leave, and returns whether there are any.
+bool Reclaimer::Claim(Batch& batch, Chunk& chunk, const PageSet& wanted) {
+  const PageSet pages = wanted & Evictable(chunk);
+  if (pages.empty()) return false;
+  const ChunkTraits traits = ledger_.regions().Describe(chunk.first());
+  batch.chunk = &chunk;
+  batch.pages = pages;
+  batch.stored = chunk.stored();
+  batch.clean = pages & chunk.clean();
+  // Dropping pages in place is then slow; see dropper.h.
+  if (mover_.can_move() && mover_.events().has_seen_unmap()) batch.clean -= traits.movable;
+  batch.movable = mover_.can_move() ? (pages - batch.clean) & traits.movable : PageSet();
+  batch.removed = pages & chunk.removed();
+  batch.discard_may_come =
+      !batch.removed.empty() && Pager::now() < chunk.removed_at() + kWaitForDiscard;
+  batch.gaps = traits.paged - chunk.resident() - chunk.busy();
+  batch.may_copy = pager_.pin_risk() < PinRisk::kUnseenIo;
+  batch.frame_used = pages != batch.clean;
+  batch.dirty = {};
+  batch.error = 0;
+  batch.stays = false;
+  batch.pooled.reset();
+  if (chunk.huge() && batch.movable.full()) batch.pooled = pager_.frames().TakeEmpty();
+  if (!mover_.can_move() && (pages - chunk.clean()).count() > kChunkPages / 2)
+    batch.pooled = pager_.frames().TakeAny();
+  if (batch.pooled) batch.frame = batch.pooled->first;
+  chunk.BeginExtraction(pages);
+  return true;
+}
+
+PageSet Reclaimer::FindDiscarded(const Batch& batch) const {
+  if (batch.removed.empty()) return {};
+  if (!batch.discard_may_come) mover_.AwaitDiscards();
+  PageSet missing;
+  // Pages are also missing after a move that has not been applied.
+  mover_.events().Retry([&] {
+    missing = FindMissing(mover_, batch.chunk->first(), batch.removed);
+    if (mover_.events().Overlaps(batch.chunk->range())) missing = {};
+    return mover_.userfault().IsChanging() ? EAGAIN : 0;
+  });
+  return missing;
+}
+
+Mover::Outcome Reclaimer::Extract(const Batch& batch) {
+  const PageNo first = batch.chunk->first();
+  const PageSet missing = FindDiscarded(batch);
+  const PageSet skipped = batch.discard_may_come ? batch.removed : missing;
+  Mover::Outcome outcome = mover_.MoveOut(first, batch.movable - skipped, batch.frame);
+  outcome.gone |= missing;
+  // Until it is written to, the kernel may drop such a page even from the frame.
+  (outcome.taken & batch.removed).ForEach([&](size_t i) {
+    asm volatile("orb $0, %0" : "+m"(*(batch.frame + i).pointer()));
+  });
+  PageSet to_copy = (batch.pages - batch.clean - batch.movable - skipped) | outcome.unmovable;
+  if (!batch.may_copy && !outcome.shared) to_copy = {};
+  const auto may_be_pinned = [&] {
+    return outcome.shared ? !mover_.inspector().IsSharedHuge(first) : io_uring_.Look();
+  };
+  const Mover::Outcome copied = mover_.CopyOut(
+      first, to_copy, batch.clean, batch.gaps | outcome.taken, batch.frame, may_be_pinned);
+  outcome.taken |= copied.taken;
+  outcome.gone |= copied.gone;
+  return outcome;
+}
+
+void Reclaimer::Evict(size_t id) {
+  Batch& batch = batches_[id];
+  Chunk& chunk = *batch.chunk;
+  const Mover::Outcome outcome = Extract(batch);
+
+  PageSet zeros;
+  const Digester& digester = ledger_.digester();
+  (outcome.taken - batch.clean).ForEach([&](size_t i) {
+    const std::optional<Digest> digest = digester.Of((batch.frame + i).pointer());
+    if (!digest) {
+      zeros.Add(i);
+    } else if (!batch.stored[i] || *digest != chunk.entries()[i].digest) {
+      chunk.SetDigest(i, *digest);
+      batch.dirty.Add(i);
+    }
+  });
+
+  bool placed = false;
+  {
+    const Pager::Lock lock(pager_);
+    const SectionId section = chunk.section();
+    pager_.fetch_size().OnEviction(chunk, {outcome.taken, batch.dirty, zeros},
+                                   ranks_ && section == SectionId::kDefault);
+    chunk.EndExtraction(outcome.taken);
+    if (!outcome.taken.empty()) pressure_[section].stuck_since.reset();
+    if (!(outcome.taken | outcome.gone).empty()) ledger_.replacement(section).OnProgress();
+    chunk.MarkWritable(batch.movable);  // Trying to move a page may have lifted its protection.
+    chunk.Unclaim(batch.pages - outcome.taken);
+    ledger_.Forget(chunk, outcome.gone);
+    ledger_.Unstore(chunk, zeros);
+    // A frame and the room that it stands for must become free together, or a fresh one is used.
+    const bool all_wait = batch.stays || (batch.pooled && batch.dirty.empty());
+    batch.pages = all_wait ? outcome.taken : batch.dirty;
+    ledger_.Depart(chunk, outcome.taken - batch.pages);
+    if (!batch.pages.full()) pager_.NoteProgress();
+    placed = batch.dirty.empty() || controller_.TryPlace(chunk, batch.dirty);
+  }
+  if (placed) return Write(id);
+  unplaced_ = id;
+  controller_.Submit(place_task_);
+}
+
+void Reclaimer::Write(size_t id) {
+  Batch& batch = batches_[id];
+  batch.sent = Clock::now();
+  batch.transfers = batch.dirty.empty() ? 0
+                                        : ledger_.tiers().Put(batch.chunk->entries(), batch.dirty,
+                                                              {queue_, batch.frame, id});
+  transfers_ += batch.transfers;
+  if (batch.transfers == 0) Finish(id, absl::OkStatus());
+}
+
+bool Reclaimer::ReapWrites() {
+  std::array<Completion, 64> completions;
+  const size_t count = transfers_ > 0 ? queue_.Reap(completions) : 0;
+  transfers_ -= count;
+  for (const Completion& completion : std::span(completions).first(count)) {
+    Batch& batch = batches_[completion.tag];
+    if (completion.error != 0) batch.error = completion.error;
+    if (--batch.transfers > 0) continue;
+    Finish(completion.tag, batch.error == 0
+                               ? absl::OkStatus()
+                               : ErrnoStatus(batch.error, "cannot write to " + store_name_));
+  }
+  return count > 0;
+}
+
+// Pages that were only flushed, or could not be written, go back where they were.
+void Reclaimer::Finish(size_t id, const absl::Status& status) {
+  const Batch& batch = batches_[id];
+  const bool back = (batch.stays || !status.ok()) && !batch.pages.empty();
+  PageSet moved;
+  PageSet gone;
+  if (back) {
+    if (batch.stays && batch.pooled && batch.pages.full())
+      moved = mover_.MoveIn(batch.chunk->first(), batch.frame);
+    gone = mover_.CopyIn(batch.chunk->first(), batch.pages - moved, batch.frame).absent();
+  }
+
+  bool keep_frame = batch.pooled && moved.empty() && mover_.IsReusable(batch.frame);
+  if (keep_frame && mover_.can_move()) {
+    io_uring_.LookNowAndThen();
+    const Pager::Lock lock(pager_);
+    keep_frame = pager_.pin_risk() == PinRisk::kNone;
+  }
+  if (!keep_frame && batch.frame_used) mover_.Empty(batch.frame);
+  free_batches_.Push(id);
+
+  const Pager::Lock lock(pager_);
+  if (batch.pooled) pager_.frames().Put({batch.frame, keep_frame});
+  // With no pages of ours in it, the chunk may be gone.
+  if (batch.pages.empty()) return pager_.NoteProgress();
+  Chunk& chunk = *batch.chunk;
+  if (status.ok()) {
+    Counters& counters = pager_.counters();
+    const size_t written = batch.dirty.count();
+    counters.pages_written += written;
+    if (written >= kChunkPages / 2) {
+      const Duration time = (Clock::now() - batch.sent) / static_cast<int64_t>(written);
+      counters.page_time = time < counters.page_time ? time : counters.page_time * 17 / 16;
+    }
+  } else {
+    ledger_.Unstore(chunk, batch.dirty);
+    if (!warning_) warning_ = std::string(status.message());
+    if (!batch.stays) ledger_.budget().Overdraw(chunk.section());
+  }
+  if (back) {
+    chunk.PutBack(batch.pages, moved.full() ? Chunk::Mapping::kHuge : Chunk::Mapping::kSmall);
+    ledger_.Forget(chunk, gone);
+    if (batch.stays) pager_.QueueIfRequested(chunk);
+  } else {
+    ledger_.Depart(chunk, batch.pages);
+  }
+  pager_.NoteProgress();
+}
+
+bool Reclaimer::DropSpareFrame() {
+  std::optional<Frame> frame;
+  if (const Pager::Lock lock(pager_); pager_.HasSpareFrames()) frame = pager_.frames().TakeFilled();
+  if (!frame) return false;
+  mover_.Empty(frame->first);
+  const Pager::Lock lock(pager_);
+  pager_.frames().Put({frame->first, false});
+  pager_.NoteProgress();
+  return true;
+}
+
+}  // namespace farmem

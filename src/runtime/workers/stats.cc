@@ -1,0 +1,217 @@
+#include "runtime/workers/stats.h"
+
+#include <sys/stat.h>
+
+#include <cerrno>
+#include <charconv>
+
+#include "base/parse.h"
+#include "base/proc.h"
+
+namespace farmem {
+namespace {
+
+constexpr int kFormatVersion = 1;
+
+bool IsPipe(const std::string& path) {
+  struct stat file {};
+  return stat(path.c_str(), &file) == 0 && S_ISFIFO(file.st_mode);
+}
+
+ino_t RootInode() {
+  struct stat root {};
+  return stat("/", &root) == 0 ? root.st_ino ^ root.st_dev << 48 : 0;
+}
+
+// Being a reader of a pipe too, we neither wait for one nor get SIGPIPE.
+Fd OpenForAppend(const std::string& path) {
+  constexpr int kFlags = O_APPEND | O_CREAT | O_CLOEXEC | O_NOCTTY | O_NONBLOCK;
+  return Fd(open(path.c_str(), kFlags | (IsPipe(path) ? O_RDWR : O_WRONLY), 0666));
+}
+
+// The process's private pages in RAM, from the second and third numbers of statm.
+size_t AnonymousPages() {
+  std::array<char, 128> text{};
+  const Fd file = OpenInProc("thread-self/statm");
+  if (read(file.get(), text.data(), text.size() - 1) <= 0) return 0;
+  std::array<size_t, 3> pages{};
+  const char* next = text.data();
+  for (size_t& count : pages) next = std::from_chars(next, &text.back(), count).ptr + 1;
+  return pages[1] - std::min(pages[1], pages[2]);
+}
+
+// Pages are not tracked before paging starts.
+size_t ResidentBytes(Pager& pager, bool paging, size_t anonymous) FARMEM_LOCKED {
+  Ledger& ledger = pager.ledger();
+  return paging ? (ledger.usage().all().charged + pager.frames().filled_pages()) * kPageSize
+                : std::min(anonymous, ledger.regions().paged_pages() * kPageSize);
+}
+
+std::string JsonText(std::string_view name) {
+  constexpr size_t kLongest = 64;
+  std::string text = "\"";
+  for (const char letter : Printable(name.substr(0, kLongest))) {
+    if (letter == '"' || letter == '\\') text += '\\';
+    text += letter;
+  }
+  return text + '"';
+}
+
+// Not printf, which may read tables that the program has allocated, and has its locale.
+class JsonLine {
+ public:
+  explicit JsonLine(Stats::Buffer& buffer) : buffer_(buffer) {}
+
+  std::string_view text() const { return {buffer_.data(), size_}; }
+
+  JsonLine& Raw(std::string_view text) {
+    size_ += text.copy(buffer_.data() + size_, buffer_.size() - size_);
+    return *this;
+  }
+  template <typename T>
+  JsonLine& Key(T name) {
+    Raw(text().ends_with('{') ? "\"" : ",\"");
+    if constexpr (std::is_integral_v<T>) {
+      Number(name);
+    } else {
+      Raw(name);
+    }
+    return Raw("\":");
+  }
+  template <typename... Arguments>
+  void Number(Arguments... arguments) {
+    size_ = static_cast<size_t>(
+        std::to_chars(buffer_.data() + size_, buffer_.end(), arguments...).ptr - buffer_.data());
+  }
+  void Decimal(double value) { Number(value, std::chars_format::fixed, 3); }
+  void Share(double part, double whole) {
+    whole > 0 ? Decimal(std::min(part / whole, 1.0)) : void(Raw("null"));
+  }
+
+ private:
+  Stats::Buffer& buffer_;
+  size_t size_ = 0;
+};
+
+}  // namespace
+
+size_t UnmanagedBytes(Pager& pager, bool paging) {
+  const size_t anonymous = AnonymousPages() * kPageSize;
+  const Pager::Lock lock(pager);
+  return anonymous -
+         std::min(anonymous, ResidentBytes(pager, paging, anonymous) + pager.ledger().bytes());
+}
+
+Stats::Stats(std::string path, std::string_view program)
+    : path_(std::move(path)), program_(JsonText(program)), root_(has_file() ? RootInode() : 0) {}
+
+absl::Status Stats::CheckWritable() const {
+  // Opening and closing a pipe would show its reader the end.
+  if (!has_file() || IsPipe(path_) || Open().valid()) return absl::OkStatus();
+  const int error = errno;
+  return {error == EACCES || error == EROFS ? absl::StatusCode::kPermissionDenied
+                                            : absl::StatusCode::kInvalidArgument,
+          "FARMEM_STATS: cannot append to " + Quote(path_) + ": " + ErrnoText(error) +
+              "; choose a file that you can write to"};
+}
+
+bool Stats::IsReachable() const { return RootInode() == root_; }
+
+Fd Stats::Open() const { return has_file() ? OpenForAppend(path_) : Fd(); }
+
+std::string_view Stats::Line(Pager& pager, bool paging, Buffer& buffer) const {
+  const size_t anonymous = AnonymousPages() * kPageSize;
+  Counters counters;
+  Traffic traffic;
+  Latencies latencies;
+  size_t resident = 0;
+  size_t far = 0;
+  size_t bookkeeping = 0;
+  {
+    const Pager::Lock lock(pager);
+    counters = pager.counters();
+    traffic = pager.ledger().traffic();
+    latencies = pager.fault_timer().latencies();
+    resident = ResidentBytes(pager, paging, anonymous);
+    far = pager.ledger().usage().all().far * kPageSize;
+    bookkeeping = pager.ledger().bytes();
+  }
+
+  const auto markers = static_cast<double>(counters.markers_fetched);
+  const auto used_markers = static_cast<double>(counters.markers_in_time + counters.markers_late);
+  const double used =
+      markers > 0 ? used_markers / markers * static_cast<double>(traffic.pages_prefetched) : 0;
+  const auto missed = static_cast<double>(traffic.pages_fetched - traffic.pages_prefetched);
+  const bool use_is_known = markers > 0 || traffic.pages_prefetched == 0;
+
+  JsonLine line(buffer);
+  line.Raw("{").Key("version").Number(kFormatVersion);
+  line.Key("pid").Number(getpid());
+  line.Key("program").Raw(program_);
+  line.Key("seconds").Decimal(std::chrono::duration<double>(Clock::now() - start_).count());
+  line.Key("unix_ms").Number(std::chrono::system_clock::now().time_since_epoch() /
+                             std::chrono::milliseconds(1));
+  line.Key("local_bytes").Number(paging ? pager.ledger().local_pages() * kPageSize : 0);
+  line.Key("resident_bytes").Number(resident);
+  line.Key("far_bytes").Number(far);
+  line.Key("demand_faults").Number(traffic.demand_faults);
+  line.Key("pages_fetched").Number(traffic.pages_fetched);
+  line.Key("pages_prefetched").Number(traffic.pages_prefetched);
+  line.Key("pages_evicted").Number(traffic.pages_evicted);
+  line.Key("pages_written").Number(counters.pages_written);
+  line.Key("huge_pages_moved").Number(counters.huge_pages_moved);
+  line.Key("bytes_gathered").Number(counters.bytes_gathered);
+  line.Key("bookkeeping_bytes").Number(bookkeeping);
+  line.Key("unmanaged_bytes").Number(anonymous - std::min(anonymous, resident + bookkeeping));
+  line.Key("prefetch_accuracy").Share(used_markers, markers);
+  line.Key("prefetch_coverage").Share(used, use_is_known ? used + missed : 0);
+  line.Key("prefetch_timeliness")
+      .Share(static_cast<double>(counters.markers_in_time), used_markers);
+  line.Key("fault_us").Raw("{");
+  for (size_t i = 0; i < Latencies::kBuckets; ++i) {
+    if (latencies.counts[i] > 0) line.Key(Latencies::EndOf(i)).Number(latencies.counts[i]);
+  }
+  return line.Raw("}}\n").text();
+}
+
+bool Stats::Append(std::string_view line, int held) const {
+  if (!has_file()) return true;
+  // In another root, the path would name another file.
+  const Fd file = held >= 0 && !IsReachable() ? Fd() : Open();
+  if (write(file.valid() ? file.get() : held, line.data(), line.size()) == std::ssize(line))
+    return true;
+  Log(LogLevel::kInfo, "cannot append to %s: %s", path_.c_str(), ErrnoText(errno));
+  return false;
+}
+
+StatsTimer::StatsTimer(Pager& pager, const Stats* stats, int held_file)
+    : pager_(pager), stats_(stats), held_file_(held_file) {
+  Stats::Buffer buffer;
+  if (stats_ != nullptr) status_file_.Show(stats_->Line(pager_, true, buffer));
+}
+
+Duration StatsTimer::Tick() {
+  if (stats_ == nullptr) return kForever;
+  const Clock::time_point now = Clock::now();
+  if (next_line_ && now < *next_line_) return *next_line_ - now;
+  bool active = false;
+  {
+    const Pager::Lock lock(pager_);
+    const uint64_t activity = pager_.ledger().usage().activity();
+    active = activity != activity_;
+    if (!active || next_line_) activity_ = activity;
+    if (!active) pager_.SetAlarm(1);
+  }
+  if (active && next_line_) {
+    Stats::Buffer buffer;
+    const std::string_view line = stats_->Line(pager_, true, buffer);
+    status_file_.Show(line);
+    stats_->Append(line, held_file_);
+  }
+  next_line_.reset();
+  if (!active) return kForever;
+  next_line_ = now + std::chrono::seconds(1);
+  return *next_line_ - now;
+}
+
+}  // namespace farmem
