@@ -1,5 +1,5 @@
-// distance PORT: a proxy that makes the loopback server on that port 1 ms away. Prints its own
-// port.
+// distance PORT MICROSECONDS: a proxy that makes the loopback server on that port so far away.
+// Prints its own port.
 
 #include <poll.h>
 #include <sys/prctl.h>
@@ -14,8 +14,6 @@
 
 namespace farmem::bench {
 namespace {
-
-constexpr std::chrono::milliseconds kDelay(1);
 
 // Passes on each piece `delay` after it came, however many are on their way.
 void Forward(int from, int to, Duration delay) {
@@ -36,7 +34,7 @@ void Forward(int from, int to, Duration delay) {
   shutdown(to, SHUT_RDWR);
 }
 
-[[noreturn]] void Serve(const char* port) {
+[[noreturn]] void Serve(const char* port, Duration delay) {
   prctl(PR_SET_TIMERSLACK, 1);
   const Fd listener(socket(AF_INET, SOCK_STREAM, 0));
   sockaddr_in address = Loopback(0);
@@ -48,10 +46,10 @@ void Forward(int from, int to, Duration delay) {
   printf("%d\n", ntohs(address.sin_port));
   fflush(stdout);
   for (;;) {
-    std::thread([client = WithoutDelay(Fd(accept(listener.get(), nullptr, nullptr))),
+    std::thread([delay, client = WithoutDelay(Fd(accept(listener.get(), nullptr, nullptr))),
                  server = ConnectTo(port)] {
       const std::jthread requests(Forward, client.get(), server.get(), Duration::zero());
-      Forward(server.get(), client.get(), kDelay);
+      Forward(server.get(), client.get(), delay);
     }).detach();
   }
 }
@@ -60,6 +58,6 @@ void Forward(int from, int to, Duration delay) {
 }  // namespace farmem::bench
 
 int main(int argc, char** argv) {
-  if (argc != 2) errx(2, "give the server's port");
-  farmem::bench::Serve(argv[1]);
+  if (argc != 3) errx(2, "give the server's port, and the delay in microseconds");
+  farmem::bench::Serve(argv[1], std::chrono::microseconds(std::stoul(argv[2])));
 }

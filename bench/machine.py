@@ -13,7 +13,7 @@ import time
 from pathlib import Path
 
 from report import compared, in_turn, table
-from rig import MIB, Figures, Rig, clean_environment, local_bytes, measure
+from rig import MIB, Figures, Rig, clean_environment, distant, local_bytes, measure
 
 SIZE = 512 * MIB
 CACHE_KEYS = 200_000
@@ -51,15 +51,9 @@ def latency(rig: Rig, args: argparse.Namespace) -> None:
     p99, p999 = ([({"us": it[key]}, {"us": it["p50"]}) for it in runs] for key in ("p99", "p999"))
     rows = [compared("A miss, us: p99, and the median", p99, "us", "under 3", lambda it: it < 3),
             compared("A miss, us: p99.9, and the median", p999, "us")]
-    host, _, port = rig.store.rpartition(":")
-    if host == "tcp://127.0.0.1":
-        with subprocess.Popen([rig.program("distance"), port], stdout=subprocess.PIPE) as proxy:
-            try:
-                assert proxy.stdout is not None
-                far = f"{host}:{int(proxy.stdout.readline())}"
-                pairs = in_turn(args.rounds, lambda: crowd(8, far), lambda: crowd(1, far))
-            finally:
-                proxy.kill()
+    if rig.store.startswith("tcp://127.0.0.1:"):
+        with distant(rig, rig.store, microseconds=1000) as far:
+            pairs = in_turn(args.rounds, lambda: crowd(8, far), lambda: crowd(1, far))
         rows.append(compared("Reads a second, 1 ms from the store: 8 threads, and one", pairs,
                              "rate", "at least 6", lambda it: it >= 6))
     table("Random reads, 512 MiB at 20% local", ["Measure", "First", "Second", "Ratio", "Goal"],

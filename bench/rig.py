@@ -102,3 +102,31 @@ def start_rig(build: Path, store: str | None, capacity: str) -> Iterator[Rig]:
                 yield Rig(build, own.get(store, store or tcp), shm, Path(scratch))
             finally:
                 server.terminate()
+
+
+@contextlib.contextmanager
+def listening(*command: object) -> Iterator[str]:
+    """Runs a server meanwhile, and gives the address with which its first line ends."""
+    with subprocess.Popen([str(word) for word in command], stdout=subprocess.PIPE,
+                          text=True) as server:
+        try:
+            assert server.stdout is not None
+            words = server.stdout.readline().split()
+            if not words:
+                raise OSError(f"{command[0]} did not start")
+            yield words[-1]
+        finally:
+            server.terminate()
+
+
+def serving(build: Path, *options: object) -> contextlib.AbstractContextManager[str]:
+    """Gives the URL of a memserver on loopback."""
+    return listening(build / "bin/memserver", "--listen", "tcp://127.0.0.1:0", *options)
+
+
+@contextlib.contextmanager
+def distant(rig: Rig, url: str, microseconds: int) -> Iterator[str]:
+    """Gives a URL through which the answers of a server on loopback come that much later."""
+    host, _, port = url.rpartition(":")
+    with listening(rig.program("distance"), port, microseconds) as own_port:
+        yield f"{host}:{own_port}"

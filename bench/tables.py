@@ -13,6 +13,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from apps import add_app_options, apps
 from cluster import cluster
 from compiler import compiler
 from encryption import encryption
@@ -137,14 +138,14 @@ def umap(rig: Rig, args: argparse.Namespace) -> None:
 
 SECTIONS = {section.__name__: section for section in (
     sweep, memory, fork, umap, prefetch, swap, hints, tune, encryption, redis, tenants, cluster,
-    compiler, disk, latency, cache, fits)}
+    compiler, disk, latency, cache, fits, apps)}
 # The groups of scripts/deps and the build targets of the sections that run only when named.
 NEEDS = {"prefetch": ("", "eigen_workloads plain_workloads"), "swap": ("guest", "plain_workloads"),
          "hints": ("", "examples hint_cost"), "tune": ("", "examples"),
          "encryption": ("", ""), "redis": ("", ""), "tenants": ("", ""),
          "cluster": ("", "cluster_probe"), "compiler": ("compiler", "farmem farmem_compiler"),
          "disk": ("", ""), "latency": ("", "crowd distance"), "cache": ("", "cache_client"),
-         "fits": ("", "plain_workloads")}
+         "fits": ("", "plain_workloads"), "apps": ("apps", "distance")}
 
 
 def umap_library(prefix: str) -> Path:
@@ -166,15 +167,17 @@ def parse_arguments() -> argparse.Namespace:
                         help="the tables to print (default: sweep, memory, fork, and umap with "
                              "--umap)")
     parser.add_argument("--patterns", nargs="+", choices=PATTERNS, default=PATTERNS)
-    parser.add_argument("--rounds", type=int, metavar="N", help="default: 5, or 1 with prefetch")
+    parser.add_argument("--rounds", type=int, metavar="N",
+                        help="default: 5, or 1 with prefetch, swap or apps")
     parser.add_argument("--check", action="store_true",
                         help="only check these options, and print the packages and targets needed")
     add_options(parser)
+    add_app_options(parser)
     args = parser.parse_args()
     args.only = args.only or [name for name in SECTIONS
                               if name not in NEEDS and (name != "umap" or args.umap)]
     if args.rounds is None:
-        args.rounds = 1 if {"prefetch", "swap"} & set(args.only) else 5
+        args.rounds = 1 if {"prefetch", "swap", "apps"} & set(args.only) else 5
     if "umap" in args.only and not args.umap:
         parser.error("the umap table needs --umap PREFIX")
     if args.rounds < 1:
