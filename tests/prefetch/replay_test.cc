@@ -1,61 +1,20 @@
-// The player and the simulator, which each serve to test the other.
+// The player, on runs that follow their tapes and runs that do not.
 
 #include <catch2/catch.hpp>
 #include <numeric>
 #include <random>
 #include <set>
 
+#include "made_tapes.h"
 #include "prefetch/tape/player.h"
 #include "prefetch/tape/strides.h"
 #include "prefetch/tape/window.h"
-#include "simulator/simulator.h"
 
 namespace farmem {
 namespace {
 
-constexpr size_t kReplayPages = 32 * kMiB / kPageSize;
-constexpr size_t kReplayArrayPages = 4 * kReplayPages;
-constexpr AllocationName kReplayArray{kReplayArrayPages * kPageSize, 0};
 constexpr AllocationName kSharedArray{kReplayArray.bytes + kMiB, 0};
 constexpr PageNo kBase((uint64_t{1} << 30) + 77);
-
-Tape TapeOf(std::vector<Tape::Track> tracks) {
-  Tape tape;
-  tape.window_pages = 256;
-  tape.names = {kReplayArray};
-  tape.tracks = std::move(tracks);
-  return tape;
-}
-
-// Distinct pages, from `first` up to `first + span`, in no order.
-Tape::Track Shuffled(uint32_t seed, size_t count, int32_t first = 0,
-                     size_t span = kReplayArrayPages) {
-  std::vector<int32_t> offsets(span);
-  std::iota(offsets.begin(), offsets.end(), first);
-  std::shuffle(offsets.begin(), offsets.end(), std::mt19937(seed));
-  Tape::Track track;
-  for (size_t i = 0; i < count; ++i) track.push_back({0, offsets[i], 1});
-  return track;
-}
-
-Tape::Track Sweeps(size_t passes, size_t pages = kReplayArrayPages) {
-  Tape::Track track;
-  for (size_t page = 0; page < passes * pages; page += kChunkPages) {
-    track.push_back({0, static_cast<int32_t>(page % pages), kChunkPages});
-  }
-  return track;
-}
-
-Tape::Track Strided(int32_t first, int32_t stride, int32_t count) {
-  Tape::Track track;
-  for (int32_t i = 0; i < count; ++i) track.push_back({0, first + i * stride, 1});
-  return track;
-}
-
-Tape::Track Then(Tape::Track first, const Tape::Track& second) {
-  first.insert(first.end(), second.begin(), second.end());
-  return first;
-}
 
 // A run that may differ from its tape. Everything starts far, arrives at once, and stays.
 class Run final : public Residency {
@@ -431,95 +390,6 @@ TEST_CASE("the recent entries are the last ones that make up their pages") {
   CHECK(recent.first() == 84);
   recent.MoveTo(track, 3, 1000);
   CHECK(recent.first() == 0);
-}
-
-Simulator::Result Simulate(const Simulator& simulator, std::string_view name,
-                           size_t local_pages = kReplayPages) {
-  return simulator.Run(*MakePolicy(name, local_pages).value());
-}
-
-TEST_CASE("a simulated sweep misses every page without a prefetcher, and few with one") {
-  const Simulator simulator = Simulator::Make(TapeOf({Sweeps(3)}), kReplayPages).value();
-  const Simulator::Result none = Simulate(simulator, "none");
-  CHECK(none.misses == 2 * kReplayArrayPages);
-  CHECK(none.prefetched == 0);
-  const double miss =
-      Simulator::kFaultMicros + Simulator::kLatencyMicros + Simulator::kSinglePageMicros;
-  CHECK(none.seconds * 1e6 ==
-        Approx(3 * kReplayArrayPages * Simulator::kTouchMicros + 2 * kReplayArrayPages * miss +
-               Simulator::kFaultMicros * kReplayArrayPages / kChunkPages));
-
-  const Simulator::Result readahead = Simulate(simulator, "readahead");
-  CHECK(readahead.misses == Approx(none.misses / 8).epsilon(0.02));
-  CHECK(readahead.used == readahead.prefetched);
-  CHECK(readahead.used + readahead.misses == none.misses);
-  CHECK(readahead.late > 0);
-
-  const Simulator::Result automatic = Simulate(simulator, "auto");
-  CHECK(automatic.misses < 20);
-  CHECK(automatic.seconds < readahead.seconds / 3);
-  // Both keep part of a loop in RAM, which the oldest-first order cannot.
-  CHECK(simulator.RunTape().fetched() < automatic.fetched() * 95 / 100);
-  CHECK(Simulate(simulator, "trend").fetched() < none.fetched() * 95 / 100);
-}
-
-TEST_CASE("only the tape predicts a simulated walk, and nothing beats the optimum") {
-  const Simulator simulator =
-      Simulator::Make(TapeOf({Then(Sweeps(1), Shuffled(1, 20'000))}), kReplayPages).value();
-  const uint64_t fewest = simulator.FewestFetches();
-  for (const std::string_view name : PolicyNames()) {
-    CAPTURE(name);
-    const Simulator::Result result = Simulate(simulator, name);
-    CHECK(result.misses > 10'000);
-    CHECK(result.fetched() >= fewest);
-  }
-  const Simulator::Result tape = simulator.RunTape();
-  CHECK(tape.misses < 200);
-  CHECK(tape.fetched() >= fewest);
-}
-
-TEST_CASE("eager eviction spares pages that are used again") {
-  constexpr size_t kHotPages = kReplayPages / 4;
-  const Simulator simulator =
-      Simulator::Make(TapeOf({Then(Sweeps(1), Sweeps(20, kHotPages))}), kReplayPages).value();
-  CHECK(Simulate(simulator, "trend").fetched() < 4 * kHotPages);
-}
-
-TEST_CASE("nothing is fetched when all of it fits") {
-  const Simulator simulator =
-      Simulator::Make(TapeOf({Sweeps(3, kReplayPages)}), kReplayPages).value();
-  CHECK(Simulate(simulator, "auto").fetched() == 0);
-  CHECK(simulator.FewestFetches() == 0);
-}
-
-TEST_CASE("the optimum is what evicting the page needed last would fetch") {
-  constexpr size_t kFrames = 2 * kChunkPages;
-  std::mt19937 random(GENERATE(1U, 2U));
-  Tape::Track track(20'000);
-  for (Tape::Entry& entry : track)
-    entry = {0, static_cast<int32_t>(random() % (1 + random() % 4000)), 1};
-
-  std::vector<size_t> next_use(track.size());
-  std::map<int32_t, size_t> seen;
-  for (size_t i = track.size(); i-- > 0;) {
-    const auto it = seen.try_emplace(track[i].offset, track.size() + i).first;
-    next_use[i] = std::exchange(it->second, i);
-  }
-  std::set<size_t> local;  // Pages, by their next use.
-  size_t absent = 0;
-  for (size_t i = 0; i < track.size(); ++i) {
-    absent += 1 - local.erase(i);
-    if (local.size() == kFrames) local.erase(std::prev(local.end()));
-    local.insert(next_use[i]);
-  }
-  CHECK(absent > seen.size());
-  CHECK(Simulator::Make(TapeOf({track}), kFrames).value().FewestFetches() == absent - seen.size());
-}
-
-TEST_CASE("a tape too wide to simulate is refused") {
-  Tape tape = TapeOf({Sweeps(1, (Simulator::kMostChunks + 1) * kChunkPages)});
-  tape.names[0].bytes = 1024 * kGiB;
-  CHECK_FALSE(Simulator::Make(tape, kReplayPages).ok());
 }
 
 }  // namespace

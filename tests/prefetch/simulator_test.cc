@@ -1,0 +1,101 @@
+#include "simulator/simulator.h"
+
+#include <catch2/catch.hpp>
+#include <set>
+
+#include "made_tapes.h"
+
+namespace farmem {
+namespace {
+
+Simulator::Result Simulate(const Simulator& simulator, std::string_view name,
+                           size_t local_pages = kReplayPages) {
+  return simulator.Run(*MakePolicy(name, local_pages).value());
+}
+
+TEST_CASE("a simulated sweep misses every page without a prefetcher, and few with one") {
+  const Simulator simulator = Simulator::Make(TapeOf({Sweeps(3)}), kReplayPages).value();
+  const Simulator::Result none = Simulate(simulator, "none");
+  CHECK(none.misses == 2 * kReplayArrayPages);
+  CHECK(none.prefetched == 0);
+  const double miss =
+      Simulator::kFaultMicros + Simulator::kLatencyMicros + Simulator::kSinglePageMicros;
+  CHECK(none.seconds * 1e6 ==
+        Approx(3 * kReplayArrayPages * Simulator::kTouchMicros + 2 * kReplayArrayPages * miss +
+               Simulator::kFaultMicros * kReplayArrayPages / kChunkPages));
+
+  const Simulator::Result readahead = Simulate(simulator, "readahead");
+  CHECK(readahead.misses == Approx(none.misses / 8).epsilon(0.02));
+  CHECK(readahead.used == readahead.prefetched);
+  CHECK(readahead.used + readahead.misses == none.misses);
+  CHECK(readahead.late > 0);
+
+  const Simulator::Result automatic = Simulate(simulator, "auto");
+  CHECK(automatic.misses < 20);
+  CHECK(automatic.seconds < readahead.seconds / 3);
+  // Both keep part of a loop in RAM, which the oldest-first order cannot.
+  CHECK(simulator.RunTape().fetched() < automatic.fetched() * 95 / 100);
+  CHECK(Simulate(simulator, "trend").fetched() < none.fetched() * 95 / 100);
+}
+
+TEST_CASE("only the tape predicts a simulated walk, and nothing beats the optimum") {
+  const Simulator simulator =
+      Simulator::Make(TapeOf({Then(Sweeps(1), Shuffled(1, 20'000))}), kReplayPages).value();
+  const uint64_t fewest = simulator.FewestFetches();
+  for (const std::string_view name : PolicyNames()) {
+    CAPTURE(name);
+    const Simulator::Result result = Simulate(simulator, name);
+    CHECK(result.misses > 10'000);
+    CHECK(result.fetched() >= fewest);
+  }
+  const Simulator::Result tape = simulator.RunTape();
+  CHECK(tape.misses < 200);
+  CHECK(tape.fetched() >= fewest);
+}
+
+TEST_CASE("eager eviction spares pages that are used again") {
+  constexpr size_t kHotPages = kReplayPages / 4;
+  const Simulator simulator =
+      Simulator::Make(TapeOf({Then(Sweeps(1), Sweeps(20, kHotPages))}), kReplayPages).value();
+  CHECK(Simulate(simulator, "trend").fetched() < 4 * kHotPages);
+}
+
+TEST_CASE("nothing is fetched when all of it fits") {
+  const Simulator simulator =
+      Simulator::Make(TapeOf({Sweeps(3, kReplayPages)}), kReplayPages).value();
+  CHECK(Simulate(simulator, "auto").fetched() == 0);
+  CHECK(simulator.FewestFetches() == 0);
+}
+
+TEST_CASE("the optimum is what evicting the page needed last would fetch") {
+  constexpr size_t kFrames = 2 * kChunkPages;
+  std::mt19937 random(GENERATE(1U, 2U));
+  Tape::Track track(20'000);
+  for (Tape::Entry& entry : track)
+    entry = {0, static_cast<int32_t>(random() % (1 + random() % 4000)), 1};
+
+  std::vector<size_t> next_use(track.size());
+  std::map<int32_t, size_t> seen;
+  for (size_t i = track.size(); i-- > 0;) {
+    const auto it = seen.try_emplace(track[i].offset, track.size() + i).first;
+    next_use[i] = std::exchange(it->second, i);
+  }
+  std::set<size_t> local;  // Pages, by their next use.
+  size_t absent = 0;
+  for (size_t i = 0; i < track.size(); ++i) {
+    absent += 1 - local.erase(i);
+    if (local.size() == kFrames) local.erase(std::prev(local.end()));
+    local.insert(next_use[i]);
+  }
+  CHECK(absent > seen.size());
+  CHECK(Simulator::Make(TapeOf({track}), kFrames).value().FewestFetches() == absent - seen.size());
+}
+
+TEST_CASE("a tape too wide to simulate is refused") {
+  Tape tape = TapeOf({Sweeps(1, (Simulator::kMostChunks + 1) * kChunkPages)});
+  tape.names[0].bytes = 1024 * kGiB;
+  CHECK_FALSE(Simulator::Make(tape, kReplayPages).ok());
+}
+
+}  // namespace
+}  // namespace farmem
