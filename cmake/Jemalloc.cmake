@@ -15,7 +15,7 @@ list(TRANSFORM renamed REPLACE "(.+)" "--redefine-sym=\\1=farmem_je_\\1")
 set(FARMEM_JEMALLOC_OBJECT ${CMAKE_CURRENT_BINARY_DIR}/jemalloc.o)
 add_custom_command(
   OUTPUT ${FARMEM_JEMALLOC_OBJECT}
-  COMMAND ${CMAKE_LINKER} -r -u malloc ${FARMEM_JEMALLOC} -o ${FARMEM_JEMALLOC_OBJECT}
+  COMMAND ${CMAKE_LINKER} -m elf_x86_64 -r -u malloc ${FARMEM_JEMALLOC} -o ${FARMEM_JEMALLOC_OBJECT}
   COMMAND ${CMAKE_OBJCOPY} --strip-debug --weaken-symbol=je_opt_cache_oblivious ${renamed}
           ${FARMEM_JEMALLOC_OBJECT}
   DEPENDS ${FARMEM_JEMALLOC}
