@@ -114,14 +114,14 @@ absl::Status Threads::Spawn(const char* name, Role waiter) {
                            workers_.Push(pthread_self());
                            (this->*kMain)();
                          }).status());
-  while (ready_for_.load() != waiter) pager_.bell(waiter).Sleep();
-  ready_for_ = std::nullopt;
+  while (ready_for_ != &pager_.bell(waiter)) pager_.bell(waiter).Sleep();
+  ready_for_ = nullptr;
   return start_status_;
 }
 
 bool Threads::ReportReady(const absl::Status& status, Role waiter) {
   start_status_ = status;
-  ready_for_ = waiter;
+  ready_for_ = &pager_.bell(waiter);
   pager_.bell(waiter).Ring();
   return status.ok();
 }

@@ -91,7 +91,7 @@ class Threads final : public Executor {
   Doorbell monitor_bell_;
 
   absl::Status start_status_;
-  std::atomic<std::optional<Role>> ready_for_;
+  std::atomic<Doorbell*> ready_for_ = nullptr;
   std::atomic<absl::FunctionRef<void(const Mover&)>*> task_ = nullptr;
   std::atomic<bool> stopping_ = false;
   std::atomic<bool> serving_;
