@@ -143,6 +143,9 @@ class Process:
 
     def send(self, number):
         os.kill(self.pid, number)
+        if number == signal.SIGSTOP:
+            # Until every thread has stopped, a server may still answer.
+            os.waitid(os.P_PID, self.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
 
     def wait(self):
         """Returns the exit status, or minus the signal that ended it."""
