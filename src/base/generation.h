@@ -2,8 +2,6 @@
 // a chain of forks does not grow, operator new marks what belongs to them, and the child frees it.
 #pragma once
 
-#include <utility>
-
 namespace farmem {
 
 // Set on the runtime's threads. What they allocate then ends with this process's generation.
@@ -12,7 +10,10 @@ inline constinit thread_local bool allocates_for_generation = false;
 template <bool kForGeneration>
 class GenerationScope {
  public:
-  GenerationScope() : outer_(std::exchange(allocates_for_generation, kForGeneration)) {}
+  // GCC's UBSan can take a reference to a thread-local variable for null, so this makes none.
+  GenerationScope() : outer_(allocates_for_generation) {
+    allocates_for_generation = kForGeneration;
+  }
   GenerationScope(const GenerationScope&) = delete;
   GenerationScope& operator=(const GenerationScope&) = delete;
   ~GenerationScope() { allocates_for_generation = outer_; }

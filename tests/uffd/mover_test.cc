@@ -195,7 +195,8 @@ TEST_CASE("pages that cannot be dropped are not taken, and our own drops are not
   if (!CanPage()) return;
   const Rig rig(Mover::Path::kCopyOnly);
   rig.FillAndRegister(PageSet::All());
-  REQUIRE(mlock((rig.chunk + 300).pointer(), kPageSize) == 0);
+  // AddressSanitizer's mlock does nothing.
+  REQUIRE(raw::Syscall(SYS_mlock, (rig.chunk + 300).pointer(), kPageSize) == 0);
   const PageSet taken = rig.mover->CopyOut(rig.chunk, PageSet::All(), {}, {}, rig.frame).taken;
   CHECK(taken == ~PageSet::Only(300));
   CHECK(rig.Intact(rig.chunk) == ~taken);
