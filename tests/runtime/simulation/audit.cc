@@ -94,7 +94,7 @@ void Simulation::AuditChunk(const Chunk& chunk, std::vector<bool>& used_slots, T
   Expect(raw::Syscall(SYS_pread64, pagemap_.get(), entries.data(), sizeof entries,
                       chunk.first().number() * sizeof(uint64_t)) == sizeof entries,
          "cannot read /proc/self/pagemap");
-  PageSet present, lost, write_protected, paged, held;
+  PageSet present, lost, write_protected, paged, held, uncopied;
   for (size_t i = 0; i < kChunkPages; ++i) {
     Page& page = model_[chunk.first() + i];
     // A lost page's mark looks like swap, and a fault that was already raised may yet replace it.
@@ -103,13 +103,17 @@ void Simulation::AuditChunk(const Chunk& chunk, std::vector<bool>& used_slots, T
     if ((entries[i] & kWriteProtected) != 0) write_protected.Add(i);
     if (page.paged) paged.Add(i);
     if (page.held) held.Add(i);
+    // A fork copies no page table of a mapping that has only ever been read.
+    if (generation_ > 0 && page.content.pattern == 0 && page.content.poke == 0 &&
+        !chunk.stored()[i])
+      uncopied.Add(i);
     page.held = page.paged && present[i] && (page.locked || page.pins > 0);
   }
   ExpectNone(chunk, (chunk.resident() | chunk.stored() | chunk.busy() | chunk.staged()) - paged,
              "is in the ledger, but is not paged");
   ExpectNone(chunk, (present & paged) - chunk.resident(),
              "is in RAM, and the ledger does not know");
-  ExpectNone(chunk, chunk.resident() - chunk.busy() - chunk.removed() - lost - present,
+  ExpectNone(chunk, chunk.resident() - chunk.busy() - chunk.removed() - lost - uncopied - present,
              "should be in RAM");
   ExpectNone(chunk, chunk.removed() - chunk.resident(), "counts as removed, but is not resident");
   ExpectNone(chunk, held - present, "left while pinned or locked");

@@ -118,10 +118,13 @@ void Simulation::Step() {
 
   const size_t charged = ledger_.usage().all().charged;
   const size_t in_section = section_ ? ledger_.usage().of(*section_).charged : 0;
+  const uint64_t changes = workers_->mover().events().applied();
   if (turn == 0) workers_->StepFaultThread();
   if (turn == 1) workers_->StepPrefetcher();
   if (turn == 2) workers_->StepReclaimer();
   if (turn == 3) workers_->StepControlThread();
+  // An inline mremap brings pages into the ledger, or into a section, that are already in RAM.
+  if (workers_->mover().events().applied() != changes) return;
   Expect(ledger_.usage().all().charged <= charged || ledger_.budget().HasRoomInAll(0) ||
              pager_->forking(),
          "pages came in above the budget");
