@@ -124,11 +124,12 @@ void Simulation::Step() {
   if (turn == 2) workers_->StepReclaimer();
   if (turn == 3) workers_->StepControlThread();
   // An inline mremap brings pages into the ledger, or into a section, that are already in RAM.
-  if (workers_->mover().events().applied() != changes) return;
-  Expect(ledger_.usage().all().charged <= charged || ledger_.budget().HasRoomInAll(0) ||
+  const Events& events = workers_->mover().events();
+  const bool moved = events.applied() != changes && events.has_seen_unmap();
+  Expect(moved || ledger_.usage().all().charged <= charged || ledger_.budget().HasRoomInAll(0) ||
              pager_->forking(),
          "pages came in above the budget");
-  if (section_ && !pager_->forking()) {
+  if (section_ && !moved && !pager_->forking()) {
     Expect(ledger_.usage().of(*section_).charged <=
                std::max(in_section, ledger_.budget().Allowance(*section_)),
            "pages came in above a section's budget");
