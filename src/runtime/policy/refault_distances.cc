@@ -18,6 +18,17 @@ double Sag(BudgetCurve::Point left, BudgetCurve::Point middle, BudgetCurve::Poin
          (right.bytes - left.bytes) * (middle.pages - left.pages);
 }
 
+double Ratio(uint64_t part, uint64_t whole) {
+  return static_cast<double>(part) / static_cast<double>(whole);
+}
+
+// `deep` is the share of the fetches that came from beyond the larger budget, and `smaller` is the
+// present budget as a share of that one. The other fetches recur as often as the cache turns over,
+// which goes with its fetches over its size. So the result is deep + (1 - deep) * result * smaller.
+double ShareStillFetched(double deep, double smaller) {
+  return deep > 0 ? deep / (1 - (1 - deep) * smaller) : 0;
+}
+
 }  // namespace
 
 void RefaultDistances::Histogram::Add(uint64_t budget_pages, uint64_t pages) {
@@ -43,9 +54,9 @@ BudgetCurve RefaultDistances::Histogram::Curve(size_t budget_pages, uint64_t fet
   uint64_t beyond = total;
   BoundedVector<BudgetCurve::Point, kBuckets + 1> hull;
   const auto add = [&](uint64_t pages) {
-    const BudgetCurve::Point point{
-        static_cast<double>(pages * kPageSize),
-        static_cast<double>(beyond) / static_cast<double>(total) * static_cast<double>(fetched)};
+    const double share = ShareStillFetched(Ratio(beyond, total), Ratio(budget_pages, pages));
+    const BudgetCurve::Point point{static_cast<double>(pages * kPageSize),
+                                   share * static_cast<double>(fetched)};
     while (hull.size() > 1 && Sag(hull[hull.size() - 2], hull[hull.size() - 1], point) <= 0)
       hull.Truncate(hull.size() - 1);
     hull.Push(point);
