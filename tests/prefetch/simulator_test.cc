@@ -83,9 +83,9 @@ TEST_CASE("on plain patterns of reuse, auto fetches about what LRU would, and as
 
   const Simulator::Result doubled =
       Simulate(Simulator::Make(std::move(tape), 2 * kBudget).value(), "auto", 2 * kBudget);
-  // On these two, a larger budget prefetches many pages in vain, which the curve cannot foresee.
-  const double error = pattern == "moving" || pattern == "loop" ? 0.6 : 0.3;
-  CHECK(result.curve.PagesAt(2 * kBudget * kPageSize) == Approx(doubled.fetched()).epsilon(error));
+  CHECK(result.curve.PagesAt(2 * kBudget * kPageSize) == Approx(doubled.fetched()).epsilon(0.3));
+  // Misses that crowd into a chunk for a moment do not show that the rest of it is worth having.
+  if (pattern == "hot" || pattern == "moving") CHECK(doubled.prefetched < doubled.misses / 10);
 }
 
 TEST_CASE("nothing is fetched when all of it fits beside the headroom") {

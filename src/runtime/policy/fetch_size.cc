@@ -109,16 +109,19 @@ FetchSizePolicy::Fill FetchSizePolicy::FillSmallPages(Chunk& chunk, const FirstT
 }
 
 // Fetching the rest pays once the misses have cost as much, beyond the rent of the RAM that it
-// would have taken. So at worst the chunk costs twice what the better choice would have.
+// would have taken. So at worst the chunk costs twice what the better choice would have. Its price
+// includes the rent for as long as new pages are spared, since that is due however soon the misses
+// would have ended. Zeros are judged when they leave instead.
 bool FetchSizePolicy::IsDense(Chunk& chunk, uint32_t now, const CostModel& costs) {
   ChunkHistory& history = chunk.history();
   const auto absent = static_cast<float>(kChunkPages - chunk.resident().count());
   const auto ticks = static_cast<float>(now - std::exchange(history.last_missed_at, now));
-  const float rent = absent * costs.rent() * ticks / HitDensity::kTicksPerBudget;
-  history.excess_misses = std::max(history.excess_misses - rent, 0.0F) + 1;
+  const float rent_per_tick = absent * costs.rent() / HitDensity::kTicksPerBudget;
+  history.excess_misses = std::max(history.excess_misses - rent_per_tick * ticks, 0.0F) + 1;
   const bool soon = now - history.last_departure < kBounceTicks;
   if (!soon && ticks > kBounceTicks) history.bounces = 0;
-  const float cost = std::max(absent * costs.bulk_page(), kFewestDenseMisses);
+  const float cost = std::max(absent * costs.bulk_page(), kFewestDenseMisses) +
+                     (chunk.stored().empty() ? 0 : rent_per_tick * HitDensity::kNewTicks);
   if (IsScattered(chunk) ||
       history.excess_misses < cost * static_cast<float>(1U << history.bounces))
     return false;

@@ -22,6 +22,8 @@ class HitDensity {
 
  public:
   static constexpr uint32_t kTicksPerBudget = 512;
+  // A new page is spared for long enough to be used once.
+  static constexpr uint32_t kNewTicks = kTicksPerBudget / 32;
 
   // What has happened since the last update. It stands apart so that other threads can add to it
   // while the densities are in use.

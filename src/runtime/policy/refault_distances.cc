@@ -23,10 +23,12 @@ double Ratio(uint64_t part, uint64_t whole) {
 }
 
 // `deep` is the share of the fetches that came from beyond the larger budget, and `smaller` is the
-// present budget as a share of that one. The other fetches recur as often as the cache turns over,
-// which goes with its fetches over its size. So the result is deep + (1 - deep) * result * smaller.
+// present budget as a share of that one. A policy that knew every page in use would fetch only the
+// deep ones. A blind one repeats the others as often as its cache turns over, which goes with its
+// fetches over its size: blind = deep + (1 - deep) * blind * smaller. Ours sees no hits, but learns
+// from misses, so it lies between the two.
 double ShareStillFetched(double deep, double smaller) {
-  return deep > 0 ? deep / (1 - (1 - deep) * smaller) : 0;
+  return deep > 0 ? std::midpoint(deep, deep / (1 - (1 - deep) * smaller)) : 0;
 }
 
 }  // namespace

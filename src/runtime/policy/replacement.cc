@@ -11,8 +11,6 @@ constexpr uint32_t kTicksPerBudget = HitDensity::kTicksPerBudget;
 // A whole chunk is a single sample, so it counts as this many times fewer pages. That also keeps a
 // stream from making all else look old.
 constexpr uint64_t kChunkDiscount = 4;
-// A new page is spared for long enough to be used once.
-constexpr uint32_t kNewTicks = kTicksPerBudget / 32;
 // In a recording, the pages of a scatter come one by one, and each is in use for long. They are
 // spared by a clock of their own, on which the stream that feeds them counts for less.
 constexpr uint32_t kScatteredTicks = kTicksPerBudget * 3 / 4;
@@ -137,7 +135,8 @@ bool ReplacementPolicy::IsScattered(const Chunk& chunk) const {
 }
 
 NewAge ReplacementPolicy::NewAgeIn(const Chunk& chunk) const {
-  return IsScattered(chunk) ? NewAge{scatter_now(), kScatteredTicks} : NewAge{now(), kNewTicks};
+  return IsScattered(chunk) ? NewAge{scatter_now(), kScatteredTicks}
+                            : NewAge{now(), HitDensity::kNewTicks};
 }
 
 PageSet ReplacementPolicy::NewPages(Chunk& chunk, const PageSet& pages) const {
