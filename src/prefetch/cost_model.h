@@ -20,19 +20,27 @@ class CostModel {
   // From asking for one page until it is mapped. One stall does not move the mean far.
   void ObserveRoundTrip(Micros time) {
     round_trip_ += (std::clamp(time, kLeast, 4 * round_trip_) - round_trip_) / 16;
+    quickest_trip_ = std::clamp(time, kLeast, quickest_trip_ * 257 / 256);
   }
   // From asking for many until they are there. They may have queued, so the quickest counts, and
   // grows until it is seen again.
   void ObserveTransfer(Micros time, size_t pages) {
-    const Micros each = std::max(time / static_cast<float>(pages), kLeast);
+    const Micros each = TimeForEach(time, pages);
     page_ = std::exchange(has_transfers_, true) ? std::min(each, page_ * 17 / 16) : each;
   }
-  // The same transfer, which had to wait for `ahead` pages of others. This shows what the store can
-  // keep up, so it needs less caution.
+  // The same transfer, which had to wait for `ahead` pages of others. What the store can keep up is
+  // a running median of these. A capped link lets some through at once, and on a quick one some
+  // wait for a core. Compression would then take the cores, and make the store seem slower still.
   void ObserveThroughput(Micros time, size_t pages, size_t ahead) {
     if (pages < kChunkPages / 4) return;
-    const Micros each = std::max(time / static_cast<float>(pages + ahead), kLeast);
-    sustained_ = std::min(each, 2 * sustained_);
+    has_throughput_ = true;
+    StepTowards(TimeForEach(time, pages + ahead), kStep);
+  }
+  // The same, for pages that were written for the first time. The store may have had to find memory
+  // for them, which it does only once. So beside other evidence, a slow one counts for little.
+  void ObserveFirstWrite(Micros time, size_t pages, size_t ahead) {
+    if (pages < kChunkPages / 4) return;
+    StepTowards(TimeForEach(time, pages + ahead), has_throughput_ ? kSmallStep : kStep);
   }
   // Of that many pages that have come, some were `in_ram` and some `packed` in the store, and all
   // of them together took `slots` from it. `codec` is the time that each compressed one takes.
@@ -57,8 +65,9 @@ class CostModel {
 
   // A mean over where pages have lately come from.
   Micros miss() const { return kFault + (1 - in_ram_) * round_trip_ + compressed_ * codec_; }
-  // A page's trip to the store and back, alone and among many.
-  Micros store_miss() const { return kLocalMiss + round_trip_; }
+  // A page's trip to the store and back, alone and among many. Both leave out waits for a core,
+  // which a page that is compressed in RAM has too.
+  Micros store_miss() const { return kLocalMiss + quickest_trip_; }
   Micros store_page() const { return kHandling + sustained_; }
 
   // A page's share of a large transfer.
@@ -94,11 +103,21 @@ class CostModel {
   static constexpr Micros kLeast{0.01};
   static constexpr float kLeastPressure = 0.5;
   static constexpr float kMargin = 4;
+  // Ten steps change an estimate about tenfold.
+  static constexpr float kStep = 1.25;
+  static constexpr float kSmallStep = 1.0625;
 
+  static Micros TimeForEach(Micros time, size_t pages) {
+    return std::max(time / static_cast<float>(pages), kLeast);
+  }
+  void StepTowards(Micros each, float up) {
+    sustained_ = std::clamp(each, sustained_ / kStep, sustained_ * up);
+  }
   // A mean, as miss() is.
   Micros page() const { return slots_per_page_ * page_ + compressed_ * codec_; }
 
   Micros round_trip_;
+  Micros quickest_trip_ = round_trip_;
   Micros page_;
   Micros sustained_ = page_;
   Micros codec_{0};
@@ -106,6 +125,7 @@ class CostModel {
   float compressed_ = 0;
   float slots_per_page_ = 1;
   bool has_transfers_ = false;
+  bool has_throughput_ = false;
   float pressure_ = kLeastPressure;
 };
 

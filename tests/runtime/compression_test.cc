@@ -167,6 +167,43 @@ TEST_CASE("auto compresses what the store would take longer for") {
   }
 }
 
+TEST_CASE("auto goes by what the store usually takes") {
+  using Micros = CostModel::Micros;
+  CompressionPolicy policy = PolicyOf(Compression::kAuto);
+  CostModel costs;
+  const auto transfer = [&](float each) {
+    costs.ObserveThroughput(Micros(each * kChunkPages), kChunkPages, 0);
+  };
+  const auto first_write = [&](float each) {
+    costs.ObserveFirstWrite(Micros(each * kChunkPages), kChunkPages, 0);
+  };
+  const auto compresses = [&] { return !policy.PlanFor(64, {}, costs).empty(); };
+
+  SECTION("on a quick link, where some transfers and most misses wait for a core") {
+    for (int round = 0; round < 50; ++round) {
+      for (const float each : {1.F, 2.F, 1.F, 1.F, 2.F, 1.F, 1.F, 12.F, 11.F, 14.F, 10.F, 9.F}) {
+        transfer(each);
+        costs.ObserveRoundTrip(Micros(each < 10 ? 120 : 15));
+        REQUIRE_FALSE(compresses());
+      }
+    }
+  }
+  SECTION("on a server that is slow to find fresh memory") {
+    transfer(1);
+    for (int i = 0; i < 20; ++i) first_write(12);
+    CHECK_FALSE(compresses());
+  }
+  SECTION("on a capped link, which lets some transfers through at once") {
+    for (int i = 0; i < 20; ++i) first_write(35);
+    for (int round = 0; round < 50; ++round) {
+      for (const float each : {35.F, 1.F, 2.F, 35.F, 34.F, 36.F}) {
+        transfer(each);
+        REQUIRE(compresses());
+      }
+    }
+  }
+}
+
 TEST_CASE("a region that does not shrink is soon left alone, and is found again when it does") {
   CompressionHistory history{};
   const auto tries = [&](size_t size) {

@@ -367,7 +367,11 @@ void Reclaimer::Finish(size_t id, const absl::Status& status) {
     pager_.counters().slots_written += written;
     const Duration time = Pager::now() - batch.sent;
     if (written >= kChunkPages / 2) ledger_.costs().ObserveTransfer(time, written);
-    ledger_.costs().ObserveThroughput(time, written, batch.slots_ahead);
+    if ((batch.dirty & batch.stored).count() > written / 2) {
+      ledger_.costs().ObserveThroughput(time, written, batch.slots_ahead);
+    } else {
+      ledger_.costs().ObserveFirstWrite(time, written, batch.slots_ahead);
+    }
   } else {
     ledger_.Unstore(chunk, batch.dirty);
     if (!warning_) warning_ = std::string(status.message());
