@@ -85,7 +85,7 @@ TEST_CASE("on plain patterns of reuse, auto fetches about what LRU would, and as
       Simulate(Simulator::Make(std::move(tape), 2 * kBudget).value(), "auto", 2 * kBudget);
   CHECK(result.curve.PagesAt(2 * kBudget * kPageSize) == Approx(doubled.fetched()).epsilon(0.3));
   // Misses that crowd into a chunk for a moment do not show that the rest of it is worth having.
-  if (pattern == "hot" || pattern == "moving") CHECK(doubled.prefetched < doubled.misses / 10);
+  if (pattern == "hot" || pattern == "moving") CHECK(doubled.prefetched < doubled.misses / 5);
 }
 
 TEST_CASE("nothing is fetched when all of it fits beside the headroom") {

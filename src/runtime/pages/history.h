@@ -65,6 +65,7 @@ struct ChunkHistory {
 
   // FetchSizePolicy's. A round is one stay in RAM.
   float excess_misses;  // Beyond those that the RAM for its far pages would save elsewhere.
+  float rent_so_far;    // What it would have saved since there were none.
   uint32_t last_missed_at;
   uint8_t bounces;  // How often in a row it came whole again soon after it left.
   PageSet last_written;

@@ -109,19 +109,24 @@ FetchSizePolicy::Fill FetchSizePolicy::FillSmallPages(Chunk& chunk, const FirstT
 }
 
 // Fetching the rest pays once the misses have cost as much, beyond the rent of the RAM that it
-// would have taken. So at worst the chunk costs twice what the better choice would have. Its price
-// includes the rent for as long as new pages are spared, since that is due however soon the misses
-// would have ended. Zeros are judged when they leave instead.
+// would have taken. So at worst the chunk costs twice what the better choice would have.
+//
+// Once here, its pages are spared for a while, and that rent is due however soon the misses would
+// have ended. Misses that hardly outran the rent so far may well end, so they must cover it too,
+// or else come three times as fast as the rent.
 bool FetchSizePolicy::IsDense(Chunk& chunk, uint32_t now, const CostModel& costs) {
   ChunkHistory& history = chunk.history();
   const auto absent = static_cast<float>(kChunkPages - chunk.resident().count());
   const auto ticks = static_cast<float>(now - std::exchange(history.last_missed_at, now));
   const float rent_per_tick = absent * costs.rent() / HitDensity::kTicksPerBudget;
-  history.excess_misses = std::max(history.excess_misses - rent_per_tick * ticks, 0.0F) + 1;
+  const float rent = rent_per_tick * ticks;
+  history.rent_so_far = history.excess_misses > rent ? history.rent_so_far + rent : 0;
+  history.excess_misses = std::max(history.excess_misses - rent, 0.0F) + 1;
   const bool soon = now - history.last_departure < kBounceTicks;
   if (!soon && ticks > kBounceTicks) history.bounces = 0;
-  const float cost = std::max(absent * costs.bulk_page(), kFewestDenseMisses) +
-                     (chunk.stored().empty() ? 0 : rent_per_tick * HitDensity::kNewTicks);
+  const float rent_at_risk =
+      std::min(2 * history.rent_so_far, rent_per_tick * HitDensity::kNewTicks);
+  const float cost = std::max(absent * costs.bulk_page(), kFewestDenseMisses) + rent_at_risk;
   if (IsScattered(chunk) ||
       history.excess_misses < cost * static_cast<float>(1U << history.bounces))
     return false;
