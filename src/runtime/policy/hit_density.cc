@@ -46,10 +46,14 @@ void HitDensity::Evidence::OnEviction(PageAge page, size_t pages) {
   away_[IndexOf(page)] += static_cast<float>(pages);
 }
 
+// A cold page that came with others may never have been used. If it comes back it changes class, so
+// that is a price paid once, and it counts as though it had stayed away. Otherwise a few quick
+// returns would keep all the pages that a program has left behind.
 void HitDensity::Evidence::OnReturn(PageAge page, size_t pages, uint32_t ticks_away,
                                     float cost_each) {
   const float weight = Faded(ticks_away) * static_cast<float>(pages);
-  away_[IndexOf(page)] -= weight;
+  const bool untried = page.origin() == Origin::kBulk && page.heat() / 2 == 0;
+  if (!untried) away_[IndexOf(page)] -= weight;
   returned_[IndexOf(page)] += weight * cost_each;
 }
 
