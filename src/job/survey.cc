@@ -25,6 +25,7 @@ struct Census {
   std::vector<Claim> claims;  // One for each of those.
   size_t fixed = 0;           // What no grant controls now.
   size_t held = 0;
+  size_t shared = 0;  // Paged memory that is counted for another process.
   size_t needed = 0;  // What no budget could go below.
   size_t largest_unpaged = 0;
 };
@@ -71,6 +72,7 @@ void AddPager(Member& member, Census& census) {
                            .growing = member.growing.get() != 0});
   census.fixed += unpaged;
   census.held += resident - shared;
+  census.shared += shared;
   census.needed += unpaged + kLeastGrant;
   census.largest_unpaged = std::max(census.largest_unpaged, unpaged);
 }
@@ -167,8 +169,9 @@ void Survey(Account& account, ProcessId self, std::optional<MemorySize> memory,
   findings.time.set(now);
   const Census census = TakeCensus(account, self, now);
   const size_t usable = SettleBudget(findings, memory, census.fixed + census.held, root, now);
-  const std::vector<size_t> grants =
-      Divide(Less(usable - usable / kBudgetPerReserve, census.fixed), census.claims);
+  const size_t reserve = usable / kBudgetPerReserve +
+                         std::min(census.shared / kSharedPerReserve, kMostReserveForSharing);
+  const std::vector<size_t> grants = Divide(Less(usable, reserve + census.fixed), census.claims);
   bool changed = false;
   for (size_t i = 0; i < grants.size(); ++i) {
     const size_t grant = grants[i] + census.pagers[i].shared;

@@ -13,6 +13,10 @@ inline constexpr size_t kLeastGrowth = 24 * kMiB;
 inline constexpr size_t kMostHeadroom = 24 * kMiB;
 // One part in this many of the budget is kept for what grows between two surveys.
 inline constexpr size_t kBudgetPerReserve = 32;
+// Evicting a page that a fork shares frees nothing, and writing to it takes a new one. So the job
+// grows within its grants, and more is kept, up to what two processes fetch between two surveys.
+inline constexpr size_t kSharedPerReserve = 4;
+inline constexpr size_t kMostReserveForSharing = 16 * kMiB;
 
 // Large processes start paging once the job has mapped this share of its budget. A job that follows
 // its cgroup starts sooner, since another may be filling the same room.
