@@ -109,7 +109,7 @@ FetchSizePolicy::Fill FetchSizePolicy::FillSmallPages(Chunk& chunk, const FirstT
 }
 
 // Fetching the rest pays once the misses have cost as much, beyond the rent of the RAM that it
-// would have taken. So at worst the chunk costs twice what the better choice would have.
+// would have taken. So the chunk costs about twice what the better choice would have, at worst.
 //
 // Once here, its pages are spared for a while, and that rent is due however soon the misses would
 // have ended. Misses that hardly outran the rent so far may well end, so they must cover it too,
