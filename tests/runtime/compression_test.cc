@@ -140,22 +140,18 @@ CompressionPolicy PolicyOf(Compression mode) {
 
 TEST_CASE("auto compresses what the store would take longer for") {
   CompressionPolicy policy = PolicyOf(Compression::kAuto);
-  CHECK(policy.PlanFor(64, {}, StoreOf(2, 0.3)).empty());
-  CHECK(policy.PlanFor(64, {}, StoreOf(25, 0.7)).empty());
-  const auto disk = policy.PlanFor(64, {}, StoreOf(66, 1.5));
+  CHECK(policy.PlanFor(64, 0, StoreOf(2, 0.3)).empty());
+  CHECK(policy.PlanFor(64, 0, StoreOf(25, 0.7)).empty());
+  const auto disk = policy.PlanFor(64, 0, StoreOf(66, 1.5));
   CHECK(disk.largest_bulk == 0);
   CHECK(disk.largest_single == Approx(kPageSize * 3 / 4).epsilon(0.05));
   const CostModel gigabit = StoreOf(100, 35);
-  CHECK(policy.PlanFor(64, {}, gigabit).largest_bulk > kPageSize * 3 / 4);
+  CHECK(policy.PlanFor(64, 0, gigabit).largest_bulk > kPageSize * 3 / 4);
 
-  SECTION("with zstd only once that would keep many pages out of the store") {
-    CHECK(policy.PlanFor(64, {1000, 10}, gigabit).codec == Codec::kLz4);
-    CHECK(policy.PlanFor(64, {1000, 700}, StoreOf(100, 60)).codec == Codec::kZstd);
-  }
   SECTION("but now and then sees whether the store has become quicker") {
     size_t probes = 0;
     for (int i = 0; i < 1000; ++i) {
-      probes += policy.PlanFor(kChunkPages, {}, gigabit).empty() ? 1 : 0;
+      probes += policy.PlanFor(kChunkPages, 0, gigabit).empty() ? 1 : 0;
       policy.OnCompressed(Codec::kLz4, kChunkPages, kChunkPages, CostModel::Micros(4 * kChunkPages),
                           0);
     }
@@ -163,7 +159,35 @@ TEST_CASE("auto compresses what the store would take longer for") {
   }
   SECTION("and not for a program that has the store read its pages") {
     policy.SetStoreReads(true);
-    CHECK(policy.PlanFor(64, {}, gigabit).empty());
+    CHECK(policy.PlanFor(64, 0, gigabit).empty());
+  }
+}
+
+// Evicts 256 MiB of pages that shrink to those sizes, of which the store carries `overflow` in 64.
+CompressionPolicy::Plan PlanAfter(size_t with_lz4, size_t with_zstd, uint64_t overflow,
+                                  const CostModel& costs) {
+  CompressionPolicy policy = PolicyOf(Compression::kAuto);
+  CompressionPolicy::Plan plan;
+  for (uint64_t eviction = 0; eviction < 1024; ++eviction) {
+    plan = policy.PlanFor(64, eviction * overflow, costs);
+    if (plan.wants_sample) policy.OnSample(with_lz4, with_zstd, costs);
+  }
+  return plan;
+}
+
+TEST_CASE("auto takes the codec that costs less on a sample of the pages") {
+  const CostModel gigabit = StoreOf(100, 35);
+  CHECK(PlanAfter(2400, 1100, 64, gigabit).codec == Codec::kZstd);
+  CHECK(PlanAfter(kPageSize, 1300, 64, gigabit).codec == Codec::kZstd);
+  CHECK(PlanAfter(1300, 900, 64, gigabit).codec == Codec::kLz4);
+  CHECK(PlanAfter(kPageSize, kPageSize, 64, gigabit).codec == Codec::kLz4);
+
+  SECTION("but keeps to LZ4, and takes no samples, while the pages fit or the store is quick") {
+    for (const auto& plan :
+         {PlanAfter(2400, 1100, 4, gigabit), PlanAfter(2400, 1100, 64, StoreOf(66, 10))}) {
+      CHECK(plan.codec == Codec::kLz4);
+      CHECK_FALSE(plan.wants_sample);
+    }
   }
 }
 
@@ -177,7 +201,7 @@ TEST_CASE("auto goes by what the store usually takes") {
   const auto first_write = [&](float each) {
     costs.ObserveFirstWrite(Micros(each * kChunkPages), kChunkPages, 0);
   };
-  const auto compresses = [&] { return !policy.PlanFor(64, {}, costs).empty(); };
+  const auto compresses = [&] { return !policy.PlanFor(64, 0, costs).empty(); };
 
   SECTION("on a quick link, where some transfers and most misses wait for a core") {
     for (int round = 0; round < 50; ++round) {

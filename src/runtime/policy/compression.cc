@@ -17,10 +17,15 @@ constexpr uint8_t kPagesPerRetry = 32;
 // While streams are compressed, nothing shows that the store has become quicker. So a chunk is sent
 // to it now and then, at a cost of this share of the time spent compressing.
 constexpr float kProbeShare = 1.0F / 32;
-// Both are for the heaps that LZ4 shrinks at all: decompressing against compressing, and how many
-// more pages zstd fits in the same RAM.
+// Decompressing against compressing, for the heaps that LZ4 shrinks at all.
 constexpr float kDecompressionShare = 0.35F;
-constexpr float kMoreWithZstd = 0.7F;
+// The tier overflows if the store carries more than this share of so many evicted pages. The rest
+// are probes and cold pages.
+constexpr float kLeastOverflow = 1.0F / 8;
+constexpr float kPagesInOverflow = 32 * kChunkPages;
+// Sampling then takes under a fiftieth of the store's time, since it is for slow stores only.
+constexpr size_t kPagesPerSample = 128;
+constexpr float kSamplesInMean = 16;
 // The newest eighth of the tier stands for what a little more mapped memory would save.
 constexpr size_t kNewShare = 8;
 // A codec's time is a mean over about this many pages.
@@ -42,22 +47,46 @@ CompressionPolicy::Trip CompressionPolicy::TripOf(bool single, const CostModel& 
   return trip;
 }
 
-// zstd pays only by keeping pages in RAM that would otherwise be in the store.
-Codec CompressionPolicy::ChooseCodec(Absent absent, const CostModel& costs) const {
-  if (settings_.mode != Compression::kAuto)
-    return settings_.mode == Compression::kZstd ? Codec::kZstd : Codec::kLz4;
-  const auto compressed = static_cast<float>(absent.compressed);
-  const auto in_store = static_cast<float>(absent.in_store);
-  const float saved = std::min(in_store, kMoreWithZstd * compressed);
-  return saved * costs.store_page() > (compressed + in_store) * (codec_times_[1] - codec_times_[0])
-             ? Codec::kZstd
-             : Codec::kLz4;
+size_t CompressionPolicy::LargestWorthKeeping(Trip trip) {
+  const auto size =
+      static_cast<size_t>(kPageSize * std::max(1 - trip.by_tier / trip.by_store, 0.0F));
+  return size >= kSmallestWorthTrying ? size : 0;
 }
 
-CompressionPolicy::Plan CompressionPolicy::PlanFor(size_t pages, Absent absent,
+void CompressionPolicy::ObserveOverflow(size_t pages, uint64_t transferred) {
+  const auto carried = static_cast<float>(transferred - std::exchange(transferred_, transferred));
+  overflow_ += (carried - overflow_ * static_cast<float>(pages)) / kPagesInOverflow;
+  // A burst of transfers between two evictions must not be remembered for long.
+  overflow_ = std::min(overflow_, 1.0F);
+}
+
+bool CompressionPolicy::ZstdMayPay(const CostModel& costs) const {
+  return settings_.mode == Compression::kAuto && overflow_ > kLeastOverflow &&
+         costs.store_page() > codec_times_[1] - codec_times_[0];
+}
+
+Codec CompressionPolicy::ChooseCodec(const CostModel& costs) const {
+  const bool pays = ZstdMayPay(costs) && zstd_gain_ > Micros(0);
+  return pays || settings_.mode == Compression::kZstd ? Codec::kZstd : Codec::kLz4;
+}
+
+void CompressionPolicy::OnSample(size_t with_lz4, size_t with_zstd, const CostModel& costs) {
+  const Micros by_store = costs.store_page();
+  const auto cost = [&](Codec codec, size_t size) {
+    const Micros time = codec_times_[static_cast<size_t>(codec)];
+    if (size > LargestWorthKeeping({by_store, time}) || size == 0) return by_store;
+    const size_t pages_in_slot = kPageSize / size;
+    return time + by_store / static_cast<float>(pages_in_slot);
+  };
+  const Micros gain = cost(Codec::kLz4, with_lz4) - cost(Codec::kZstd, with_zstd);
+  zstd_gain_ += (gain - zstd_gain_) / kSamplesInMean;
+}
+
+CompressionPolicy::Plan CompressionPolicy::PlanFor(size_t pages, uint64_t transferred,
                                                    const CostModel& costs) {
   if (!may_compress()) return {};
-  codec_ = ChooseCodec(absent, costs);
+  ObserveOverflow(pages, transferred);
+  codec_ = ChooseCodec(costs);
   if (settings_.mode == Compression::kAuto && pages >= kChunkPages / 2 &&
       kProbeShare * since_probe_ > static_cast<float>(pages) * costs.store_page()) {
     since_probe_ = {};
@@ -66,11 +95,12 @@ CompressionPolicy::Plan CompressionPolicy::PlanFor(size_t pages, Absent absent,
   const auto largest = [&](bool single) {
     const Trip trip = TripOf(single, costs);
     if (single && trip.by_store < kClearAdvantage * trip.by_tier) return size_t{0};
-    const auto size =
-        static_cast<size_t>(kPageSize * std::max(1 - trip.by_tier / trip.by_store, 0.0F));
-    return size >= kSmallestWorthTrying ? size : 0;
+    return LargestWorthKeeping(trip);
   };
-  return {codec_, largest(true), largest(false)};
+  since_sample_ += pages;
+  const bool wants_sample = since_sample_ >= kPagesPerSample && ZstdMayPay(costs);
+  if (wants_sample) since_sample_ = 0;
+  return {codec_, largest(true), largest(false), wants_sample};
 }
 
 bool CompressionPolicy::Shrinks(const CompressionHistory& history, size_t largest) {

@@ -12,11 +12,10 @@ PageSet CompressionStage::Job::Likely() const {
 // Other sections have budgets of their own, and the tier's RAM is the default section's.
 CompressionStage::Job CompressionStage::Plan(Chunk& chunk, const PageSet& pages) {
   if (chunk.section() != SectionId::kDefault || pager_.IsPoolFull()) return {};
-  const size_t compressed = ledger_.tiers().compressed().pages_held();
-  const size_t absent = std::max(ledger_.usage().all().far, compressed);
+  const auto& counters = pager_.counters();
   Job job;
-  job.plan = ledger_.compression().PlanFor(pages.count(), {compressed, absent - compressed},
-                                           ledger_.costs());
+  job.plan = ledger_.compression().PlanFor(
+      pages.count(), counters.slots_written + counters.slots_fetched, ledger_.costs());
   if (job.plan.empty()) return {};
   job.plan.largest_single = std::min(job.plan.largest_single, CompressedPage::kLargest);
   job.plan.largest_bulk = std::min(job.plan.largest_bulk, CompressedPage::kLargest);
@@ -46,7 +45,23 @@ bool CompressionStage::ReservePool() {
   return true;
 }
 
+void CompressionStage::Sample(const PageSet& pages, PageNo frame) {
+  // The step is odd and large, so that no place in a chunk is preferred.
+  next_sample_ = (next_sample_ + 197) % kChunkPages;
+  const size_t after = pages.Next(next_sample_);
+  const std::byte* const bytes = (frame + (after < kChunkPages ? after : pages.Next(0))).pointer();
+  CompressedPage page;
+  const auto size_with = [&](Codec codec) {
+    return compressor_.Compress(codec, bytes, kPageSize, page) ? page.size : kPageSize;
+  };
+  const size_t with_lz4 = size_with(Codec::kLz4);
+  const size_t with_zstd = size_with(Codec::kZstd);
+  const Pager::Lock lock(pager_);
+  ledger_.compression().OnSample(with_lz4, with_zstd, ledger_.costs());
+}
+
 PageSet CompressionStage::Run(Job& job, Chunk& chunk, const PageSet& pages, PageNo frame) {
+  if (job.plan.wants_sample && !pages.empty()) Sample(pages, frame);
   PageSet kept;
   size_t tried = 0;
   Duration time{};

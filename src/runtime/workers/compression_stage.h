@@ -30,10 +30,13 @@ class CompressionStage {
 
  private:
   bool ReservePool() FARMEM_UNLOCKED;
+  // Tells the policy how far each codec shrinks one of the pages.
+  void Sample(const PageSet& pages, PageNo frame) FARMEM_UNLOCKED;
 
   Pager& pager_;
   Ledger& ledger_;
   Compressor compressor_;
+  size_t next_sample_ = 0;
 };
 
 }  // namespace farmem
