@@ -89,13 +89,17 @@ def bounded_rows(rig: Rig, rounds: int) -> Iterator[list[str]]:
         ("Redis, written to while it saves", 128, script("redis")),
         ("Static arrays", 120, ["./arrays"])]
     for title, budget, command in jobs:
-        expected, native_peak, native_seconds = watched(rig, command)
-        outputs, peaks, times = zip(*[watched(rig, under(rig, budget) + command)
-                                      for _ in range(rounds)])
-        if set(outputs) != {expected}:
-            raise OSError(f"{title}: the result differs from the native one")
-        yield [title, f"{native_peak:.0f}", str(budget), spread(peaks),
-               spread([seconds / native_seconds for seconds in times]),
+        native_peaks, peaks, times = [], [], []
+        for _ in range(rounds):
+            expected, native_peak, native_seconds = watched(rig, command)
+            output, peak, seconds = watched(rig, under(rig, budget) + command)
+            if output != expected:
+                raise OSError(f"{title}: the result differs from the native one")
+            native_peaks.append(native_peak)
+            peaks.append(peak)
+            times.append(seconds / native_seconds)
+        yield [title, f"{statistics.median(native_peaks):.0f}", str(budget), spread(peaks),
+               spread(times),
                verdict("at most 10% over", statistics.median(peaks) <= 1.1 * budget)]
 
 
