@@ -4,6 +4,7 @@
 #include <deque>
 #include <map>
 #include <random>
+#include <set>
 
 namespace farmem {
 namespace {
@@ -51,6 +52,7 @@ class Program final : public ResidentMemory {
 
   std::mt19937_64 random{1};
   std::vector<uint64_t> words = std::vector<uint64_t>(2000 * kWordsInPage);
+  std::set<PageNo> far_words;
   size_t misses = 0;
   size_t hits = 0;
   size_t fetched = 0;
@@ -58,6 +60,7 @@ class Program final : public ResidentMemory {
 
  private:
   bool Fetch(PageNo page, bool marker) {
+    if (far_words.erase(page) > 0) return true;
     if (!resident_.try_emplace(page, marker).second) return false;
     ++fetched;
     order_.push_back(page);
@@ -68,6 +71,7 @@ class Program final : public ResidentMemory {
   Outcome Read(uintptr_t address, std::span<std::byte> to) override {
     const PageNo page = PageAt(address);
     if (PageAt(address + to.size() - 1) != page) FAIL("a read crosses a page");
+    if (far_words.contains(page)) return Outcome::kFar;
     if (range().Contains(page)) {
       ++pages_read;
       std::memcpy(to.data(),
@@ -89,7 +93,8 @@ class Program final : public ResidentMemory {
   size_t KeepFar(std::span<Reference> references) override {
     size_t count = 0;
     for (const Reference& it : references) {
-      if (PageRange::Of(kHeap, kHeapPages).Contains(it.page) && !resident_.contains(it.page))
+      const bool in_heap = PageRange::Of(kHeap, kHeapPages).Contains(it.page);
+      if (in_heap ? !resident_.contains(it.page) : far_words.contains(it.page))
         references[count++] = it;
     }
     return count;
@@ -123,6 +128,29 @@ TEST_CASE("arrays of pointers are found and followed, in either direction and se
   }
   CHECK(program.misses + program.hits < kEntries / 8);
   CHECK(program.fetched < kEntries * 17 / 20);
+}
+
+TEST_CASE("an array's own pages come before the program reaches them") {
+  constexpr int64_t kPages = 60;
+  constexpr int64_t kResident = 20;
+  Program program;
+  for (uint64_t& word : program.words) word = program.AnyObject();
+  for (int64_t i = kResident; i < kPages; ++i) program.far_words.insert(Program::kWords + i);
+  for (size_t i = 0; i < kPages * Program::kWordsInPage; ++i) {
+    REQUIRE_FALSE(program.far_words.contains(PageAt(Program::kWords.address() + 8 * i)));
+    program.Touch(program.words[i]);
+  }
+}
+
+TEST_CASE("a cursor that rests is not moved on by other accesses to its pages") {
+  Program program;
+  for (uint64_t& word : program.words) word = program.AnyObject();
+  for (size_t i = 0; i < 10'000; ++i) program.Touch(program.words[i]);
+  REQUIRE(program.misses < 2000);
+
+  program.fetched = program.misses = 0;
+  for (size_t i = 0; i < 20'000; ++i) program.Touch(program.AnyObject() + 128);
+  CHECK(program.fetched < program.misses * 101 / 100);
 }
 
 TEST_CASE("indices and compressed references are followed, with their base and scale inferred") {

@@ -11,8 +11,12 @@ constexpr size_t kMostAhead = 3 * kAhead;
 // A cursor that finds nothing to ask for in this many pages, or objects, waits for an access.
 constexpr size_t kMostPagesRead = 32;
 constexpr size_t kMostObjectsRead = 512;
+// The array's own pages are asked for this far ahead, once for each half of the way.
+constexpr int64_t kArrayPagesAhead = 16;
 // A cursor that has seen nothing for this many accesses is not worth a wake-up at each miss.
 constexpr uint64_t kIdleAccesses = 256;
+// One access in 32 falls near a given object's start by chance.
+constexpr size_t kExactHitsToTrust = 4;
 // The program is within a batch or two of the last marker that it touched.
 constexpr size_t kObjectsAround = 40;
 
@@ -36,17 +40,27 @@ void ArrayCursor::MoveTo(const ArrayPlace& place, uint64_t now) {
   behind_ = true;
   blocked_ = followed_ = false;
   last_used_ = now;
-  asked_ = fruitless_ = 0;
+  asked_ = fruitless_ = exact_hits_ = 0;
   ahead_.Truncate(0);
 }
 
-bool ArrayCursor::OnAccess(PageNo page, uint64_t now) {
+// The program also reaches the same pages in other ways. If that moved a cursor on, one that rests
+// would fetch in vain, and lose its place. Only where objects are entered near their start can the
+// address tell the two apart.
+bool ArrayCursor::IsByChance(const Reference& reference, uintptr_t address) {
+  const bool exact = ObjectWindow::Covers(reference.object, address);
+  if (exact_hits_ >= kExactHitsToTrust) return !exact;
+  exact_hits_ = exact ? exact_hits_ + 1 : 0;
+  return false;
+}
+
+bool ArrayCursor::OnAccess(uintptr_t address, uint64_t now) {
   if (std::exchange(blocked_, false)) {
     behind_ = IsActive(now);
     fruitless_ = 0;
   }
-  Reference* const reached = std::ranges::find(ahead_, page, &Reference::page);
-  if (reached == ahead_.end()) return false;
+  Reference* const reached = std::ranges::find(ahead_, PageAt(address), &Reference::page);
+  if (reached == ahead_.end() || IsByChance(*reached, address)) return false;
   if (reached->marker) fields_.NoteMarker(reached->field, true);
   if (IsAhead(reached->source, position_)) position_ = reached->source;
   ahead_.Erase(reached);
@@ -94,11 +108,23 @@ bool ArrayCursor::FollowFields(ResidentMemory& memory, PrefetchList& out) {
   return true;
 }
 
+// The array may be far too, and the program's own miss there would come too late for its objects.
+void ArrayCursor::AskForArray(PageNo page, ResidentMemory& memory, PrefetchList& out) {
+  if (std::abs(page - array_asked_at_) < kArrayPagesAhead / 2) return;
+  array_asked_at_ = page;
+  std::array<Reference, kArrayPagesAhead> pages{};
+  for (size_t i = 0; i < pages.size(); ++i)
+    pages[i].page = page + place_.direction * static_cast<int64_t>(i);
+  for (const Reference& far : std::span(pages).first(memory.KeepFar(pages)))
+    out.Add({far.page, 1, 1, std::nullopt});
+}
+
 void ArrayCursor::ReadAhead(Scratch& scratch, PrefetchList& out) {
   const Encoding& encoding = place_.encoding;
   const auto step = static_cast<uintptr_t>(int64_t{place_.direction} * encoding.step);
   for (size_t read = 0; HasRoom(); ++read) {
     const PageNo page = PageAt(place_.next);
+    AskForArray(page, scratch.memory, out);
     if (read == kMostPagesRead || fruitless_ >= kMostObjectsRead ||
         scratch.memory.Read(page.address(), scratch.words) != ResidentMemory::Outcome::kRead) {
       behind_ = false;

@@ -36,8 +36,8 @@ class ArrayCursor {
   bool IsFollowed() const { return followed_; }
 
   void MoveTo(const ArrayPlace& place, uint64_t now);
-  // Returns whether it had asked for the page.
-  bool OnAccess(PageNo page, uint64_t now);
+  // Returns whether it had foreseen the access.
+  bool OnAccess(uintptr_t address, uint64_t now);
   // Returns whether it did anything.
   bool Step(Scratch& scratch, ReferenceRequests& out);
   // Looks for the misses in the objects that the program is at. Returns whether that taught it any.
@@ -47,18 +47,22 @@ class ArrayCursor {
   bool IsAhead(uintptr_t source, uintptr_t of) const {
     return place_.direction > 0 ? source > of : source < of;
   }
+  bool IsByChance(const Reference& reference, uintptr_t address);
   bool HasRoom() const;
   void Ask(Reference reference, PrefetchList& out);
+  void AskForArray(PageNo page, ResidentMemory& memory, PrefetchList& out);
   void ReadAhead(Scratch& scratch, PrefetchList& out);
   bool FollowFields(ResidentMemory& memory, PrefetchList& out);
 
   ArrayPlace place_;        // Of the first word that has not been read.
   uintptr_t position_ = 0;  // The last one that the program is known to have reached.
   bool behind_ = false;     // It is to read on when there is room.
+  PageNo array_asked_at_;
   bool blocked_ = false;
   bool followed_ = false;
   uint64_t last_used_ = 0;
   size_t asked_ = 0;
+  size_t exact_hits_ = 0;  // In a row.
   size_t fruitless_ = 0;  // Objects that it has read since it last asked, or saw an access.
   BoundedVector<Reference, PrefetchList::kCapacity> ahead_;
   FieldFollower fields_;

@@ -100,7 +100,7 @@ bool FieldFollower::Step(const Encoding& encoding, ResidentMemory& memory, Refer
       if (!field.in_use() || field.parent != object.field) continue;
       const uintptr_t target = encoding.Decode(&window.bytes[field.offset]);
       if (PageAt(target) == PageNo()) continue;
-      out.Push({PageAt(target), object.source, id});
+      out.Push({.page = PageAt(target), .source = object.source, .field = id, .object = target});
       if (HasChildren(id) && !waiting_.full()) waiting_.Push({target, object.source, id});
     }
   }

@@ -25,8 +25,9 @@ std::span<Reference> FarReferences::In(const PageCopy& words, PageNo page, const
     const PageNo first = PageAt(address);
     const PageNo last = PageAt(address + bytes - 1);
     if (first == PageNo()) continue;
-    references_[count++] = {first, page.address() + at};
-    if (last != first) references_[count++] = {last, page.address() + at};
+    const uintptr_t source = page.address() + at;
+    references_[count++] = {.page = first, .source = source, .object = address};
+    if (last != first) references_[count++] = {.page = last, .source = source, .object = address};
   }
   const std::span all = std::span(references_).first(count);
   return all.first(memory.KeepFar(all));

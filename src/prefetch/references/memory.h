@@ -13,6 +13,7 @@ struct Reference {
   uintptr_t source;   // The place in an array from which it is reached.
   uint8_t field = 0;  // The last field on the way from there, or 0 for none.
   bool marker = false;
+  uintptr_t object = 0;  // Where the reference points. That may be in the page before.
 };
 
 class ResidentMemory {

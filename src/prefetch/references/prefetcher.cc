@@ -34,7 +34,7 @@ void ReferencePrefetcher::OnAccess(const Event& event, size_t skipped) {
   clock_ += 1 + skipped;
   bool foreseen = false;
   for (Track& track : tracks_) {
-    if (!track.cursor.OnAccess(PageAt(event.address), clock_)) continue;
+    if (!track.cursor.OnAccess(event.address, clock_)) continue;
     foreseen = true;
     track.thread = event.thread;
     // Only a cursor that the program follows shows that searching pays.
