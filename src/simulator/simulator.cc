@@ -203,6 +203,7 @@ class Simulator::Model final : public Residency, ReplacementPolicy::Cache, Forec
     if (pages.count() > kLongestWindow) budget_.NoteWholeChunk(SectionId::kDefault);
     for (bool begun = false; budget_.NeedsEviction(SectionId::kDefault, begun) && Evict();)
       begun = true;
+    budget_.OnArrival(SectionId::kDefault, pages.count());
     refaults_.OnArrival(chunk.first(), fresh, chunk.stored(), simulator_.local_pages_);
     chunk.Arrive(pages, pages.full() ? Chunk::Mapping::kHuge : Chunk::Mapping::kSmall);
     replacement_.OnArrival(chunk, fresh, simulator_.local_pages_, cost);

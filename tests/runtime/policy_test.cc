@@ -295,6 +295,24 @@ TEST_CASE("the default section gets what a new limit leaves") {
   CHECK(budget.share(SectionId::kDefault) == 30 * kChunkPages);
 }
 
+TEST_CASE("less is kept free where few pages come in whole chunks") {
+  const auto headroom = [](size_t singles_per_chunk) {
+    Usage usage;
+    Budget budget(usage);
+    budget.SetLimit(128 * kChunkPages);
+    for (int round = 0; round < 64; ++round) {
+      budget.OnArrival(SectionId::kDefault, kChunkPages);
+      for (size_t i = 0; i < singles_per_chunk; ++i) budget.OnArrival(SectionId::kDefault, 1);
+    }
+    budget.NoteWholeChunk(SectionId::kDefault);
+    while (!budget.NeedsEviction()) usage.Change(SectionId::kDefault, {}, {.charged = 1});
+    return budget.limit() - usage.all().charged + 1;
+  };
+  CHECK(headroom(0) == 8 * kChunkPages);
+  CHECK(headroom(kChunkPages / 2) == 8 * kChunkPages);
+  CHECK(headroom(10 * kChunkPages) == 2 * kChunkPages);
+}
+
 TEST_CASE("a huge page is split only to keep pages that are hot or new") {
   const CostModel costs;
   const PageAge missed(0, PageAge::Origin::kSingle, 0, HitDensity::AgeClass(100));

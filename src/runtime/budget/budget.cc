@@ -16,6 +16,8 @@ constexpr size_t kMappedBesideCompressed = 8 * kChunkPages;
 constexpr size_t kOverdraftStep = 2 * kChunkPages;
 // Repaying a page for each evicted one would leave no room for new pages until all is repaid.
 constexpr size_t kEvictedPerRepaid = 4;
+// How pages come is judged by about this many of the latest.
+constexpr float kArrivalsInMix = 16 * kChunkPages;
 
 // Single pages are evicted in bursts of this size, which few faults meet.
 size_t Burst(size_t share) { return std::min(share / 64, kChunkPages); }
@@ -25,6 +27,12 @@ size_t NarrowHeadroom(size_t share) {
 }
 size_t WideHeadroom(size_t share) {
   return std::clamp(share / 12, kChunkPages + kChunkPages / 4, 8 * kChunkPages);
+}
+// Headroom is lost to the cache. So where few pages come in chunks, it is kept for few chunks.
+size_t MixedHeadroom(size_t share, float in_chunks) {
+  const size_t wide = WideHeadroom(share);
+  const auto needed = static_cast<size_t>(2 * in_chunks * static_cast<float>(wide));
+  return std::min(std::max(needed, kChunkPages + NarrowHeadroom(share)), wide);
 }
 
 }  // namespace
@@ -103,13 +111,19 @@ bool Budget::HasRoomInAll(size_t pages) const {
 bool Budget::NeedsEviction(SectionId id, bool begun) const {
   const Totals& used = usage_.of(id);
   const size_t headroom = used.arrived < shares_[id].wide_until
-                              ? WideHeadroom(share(id))
+                              ? MixedHeadroom(share(id), shares_[id].in_chunks)
                               : NarrowHeadroom(share(id)) + (begun ? Burst(share(id)) : 0);
   return used.charged - used.leaving + headroom > Allowance(id);
 }
 
 void Budget::NoteWholeChunk(SectionId id) {
   shares_[id].wide_until = usage_.of(id).arrived + WideHeadroom(share(id));
+}
+
+void Budget::OnArrival(SectionId id, size_t pages) {
+  float& share = shares_[id].in_chunks;
+  const float whole = pages >= kChunkPages / 4 ? 1 : 0;
+  share += (whole - share) * static_cast<float>(pages) / kArrivalsInMix;
 }
 
 bool Budget::NeedsEviction() const {

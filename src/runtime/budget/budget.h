@@ -50,6 +50,8 @@ class Budget {
   bool NeedsEviction() const;
   // Whole chunks need much more headroom than single pages, and headroom is lost to the cache.
   void NoteWholeChunk(SectionId id);
+  // For pages of one chunk that have come together.
+  void OnArrival(SectionId id, size_t pages);
 
   // When pages cannot leave, the allowance rises a step above what is there. It sinks again with
   // each eviction that works, so no timer is needed to try again.
@@ -62,6 +64,7 @@ class Budget {
     size_t pages = 0;
     size_t overdraft = 0;
     uint64_t wide_until = 0;  // By the section's arrivals.
+    float in_chunks = 1;      // The share of the latest pages that came with much of their chunk.
   };
 
   void Rebalance();

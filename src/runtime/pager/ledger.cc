@@ -104,6 +104,7 @@ void Ledger::Arrive(Chunk& chunk, const PageSet& pages, Chunk::Mapping mapping, 
                        CostModel::IsMiss(cost), costs_);
   }
   chunk.Arrive(pages, mapping);
+  budget_.OnArrival(chunk.section(), pages.count());
   tiers_.Drop(chunk, compressed);
   if (slots().any_draining()) tiers_.Drop(chunk, tiers_.Draining(chunk, pages));
   replacement(chunk.section()).OnArrival(chunk, fresh, budget_.share(chunk.section()), cost);
