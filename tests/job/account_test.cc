@@ -108,5 +108,22 @@ TEST_CASE("a survey follows the cgroup's limit, and takes no page cache for pres
   fs::remove_all(root);
 }
 
+TEST_CASE("more of the budget is kept free while a fork shares pages") {
+  const auto granted = [](size_t shared) {
+    Account& account = *Account::MakePrivate();
+    const ProcessId self{ProcessId::kUnlisted, 1};
+    Member& member = *account.Enter(self);
+    member.resident.set(250 * kMiB + shared);
+    member.shared.set(shared);
+    member.most.set(kMostJobBytes);
+    member.reported.set(Clock::now() + std::chrono::seconds(9));
+    Survey(account, self, MemorySize{.bytes = 256 * kMiB}, "");
+    return (member.grant.get() - shared) / kMiB;
+  };
+  CHECK(granted(0) == 248);
+  CHECK(granted(16 * kMiB) == 244);
+  CHECK(granted(200 * kMiB) == 232);
+}
+
 }  // namespace
 }  // namespace farmem
