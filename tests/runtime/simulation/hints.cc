@@ -47,7 +47,10 @@ void Simulation::ChangeSections() {
     const SectionSpec spec{"part", chance_.Among<size_t>({1, 2, 6}) * kMiB,
                            chance_.Among<size_t>({0, 0, 256, 4096, 65536}),
                            chance_.Among({Eviction::kHot, Eviction::kFifo, Eviction::kLoop})};
-    section_ = pager_->OpenSection(spec, 0).value();
+    const absl::StatusOr<SectionId> opened = pager_->OpenSection(spec, 0);
+    // Pins and the line cache may have left too little for the largest size.
+    if (absl::IsResourceExhausted(opened.status()) && spec.budget_bytes > 2 * kMiB) return;
+    section_ = opened.value();
     may_overdraw_ = true;  // A few pins may fill it, or what it leaves.
   }
   Trace("assign", range);
