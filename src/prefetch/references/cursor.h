@@ -63,7 +63,7 @@ class ArrayCursor {
   uint64_t last_used_ = 0;
   size_t asked_ = 0;
   size_t exact_hits_ = 0;  // In a row.
-  size_t fruitless_ = 0;  // Objects that it has read since it last asked, or saw an access.
+  size_t fruitless_ = 0;   // Objects that it has read since it last asked, or saw an access.
   BoundedVector<Reference, PrefetchList::kCapacity> ahead_;
   FieldFollower fields_;
 };

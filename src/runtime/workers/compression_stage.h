@@ -35,8 +35,8 @@ class CompressionStage {
 
   Pager& pager_;
   Ledger& ledger_;
-  Compressor compressor_;
   size_t next_sample_ = 0;
+  Compressor compressor_;
 };
 
 }  // namespace farmem
