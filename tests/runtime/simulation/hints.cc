@@ -44,13 +44,13 @@ void Simulation::ChangeSections() {
     return pager_->CloseSection(*std::exchange(section_, std::nullopt));
   }
   if (!section_) {
-    const SectionSpec spec{"part", chance_.Among<size_t>({1, 2, 6}) * kMiB,
-                           chance_.Among<size_t>({0, 0, 256, 4096, 65536}),
+    size_t bytes = chance_.Among<size_t>({1, 2, 6}) * kMiB;
+    // The line cache may have left too little for the largest size.
+    if (const Pager::Lock lock(*pager_); bytes > pager_->ledger().budget().SpareBytes(0))
+      bytes = 2 * kMiB;
+    const SectionSpec spec{"part", bytes, chance_.Among<size_t>({0, 0, 256, 4096, 65536}),
                            chance_.Among({Eviction::kHot, Eviction::kFifo, Eviction::kLoop})};
-    const absl::StatusOr<SectionId> opened = pager_->OpenSection(spec, 0);
-    // Pins and the line cache may have left too little for the largest size.
-    if (absl::IsResourceExhausted(opened.status()) && spec.budget_bytes > 2 * kMiB) return;
-    section_ = opened.value();
+    section_ = pager_->OpenSection(spec, 0).value();
     may_overdraw_ = true;  // A few pins may fill it, or what it leaves.
   }
   Trace("assign", range);
