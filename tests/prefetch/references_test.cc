@@ -153,6 +153,16 @@ TEST_CASE("a cursor that rests is not moved on by other accesses to its pages") 
   CHECK(program.fetched < program.misses * 101 / 100);
 }
 
+TEST_CASE("an array is followed again after the program turns to the far end of its objects") {
+  constexpr size_t kEntries = 20'000;
+  Program program;
+  for (uint64_t& word : program.words) word = program.AnyObject();
+  for (size_t i = 0; i < kEntries; ++i) program.Touch(program.words[i]);
+  program.misses = 0;
+  for (size_t i = kEntries; i < 2 * kEntries; ++i) program.Touch(program.words[i] + 200);
+  CHECK(program.misses < kEntries / 8);
+}
+
 TEST_CASE("indices and compressed references are followed, with their base and scale inferred") {
   const auto [base, scale, step] =
       GENERATE(table<uint64_t, uint64_t, size_t>({{0, 1, 1},

@@ -56,8 +56,8 @@ class ArrayCursor {
 
   ArrayPlace place_;        // Of the first word that has not been read.
   uintptr_t position_ = 0;  // The last one that the program is known to have reached.
+  PageNo array_asked_at_;   // Where it last asked for the array's own pages.
   bool behind_ = false;     // It is to read on when there is room.
-  PageNo array_asked_at_;
   bool blocked_ = false;
   bool followed_ = false;
   uint64_t last_used_ = 0;
